@@ -1,0 +1,1 @@
+"""All that runs before or after a scan."""

@@ -1,0 +1,1 @@
+"""What the service, the scanner side and the stimulus program agree on."""

@@ -1,0 +1,7 @@
+"""The `[training]` table of a protocol file."""
+
+from protocols.settings.section import Section
+
+
+class TrainingSettings(Section):
+    """What is learned from the localizer runs."""

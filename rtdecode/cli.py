@@ -1,0 +1,72 @@
+"""The `rtdecode` command: finds subcommands through entry points and reports mistakes."""
+
+import os
+import sys
+import warnings
+from importlib.metadata import entry_points, version
+from typing import Annotated, NoReturn, TextIO
+
+import typer
+
+from protocols.errors import InputError, InputWarning
+
+
+def main() -> None:
+    """Run the subcommand named on the command line."""
+    for stream in (sys.stdout, sys.stderr):
+        # A label that the terminal cannot show must not end a run.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    warnings.showwarning = _show_warning
+    try:
+        _application(sys.argv[1] if len(sys.argv) > 1 else "")()
+    except InputError as error:
+        _fail(str(error))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        _fail(f"{where}{error.strerror or error}. Check the path, its permissions and free space.")
+
+
+def _application(wanted: str) -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    commands = entry_points(group="rtdecode.commands")
+    for command in commands.select(name=wanted) or commands:
+        app.command(command.name)(command.load())
+    return app
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"rtdecode {version('rtdecode')}")
+        raise typer.Exit
+
+
+def _root(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Real-time closed-loop fMRI decoding. Start with `rtdecode demo`."""
+
+
+def _show_warning(
+    message: Warning | str,
+    category: type[Warning],
+    filename: str,
+    lineno: int,
+    file: TextIO | None = None,
+    line: str | None = None,
+) -> None:
+    if issubclass(category, InputWarning):
+        print(f"Warning: {message}", file=sys.stderr)
+    else:
+        sys.stderr.write(warnings.formatwarning(message, category, filename, lineno, line))
+
+
+def _fail(message: str) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(1)

@@ -1,0 +1,65 @@
+"""Arguments and options that mean the same in every command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+DEFAULT_PUBLISH = "tcp://127.0.0.1:5570"
+DEFAULT_CONTROL = "tcp://127.0.0.1:5571"
+
+_RUN_HELP = "4D NIfTI, folder of scanner files, or record."
+
+RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help=_RUN_HELP)]
+RunsArgument = Annotated[list[Path], typer.Argument(metavar="RUN...", help=_RUN_HELP)]
+ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A model made by `train`.")]
+ProtocolOption = Annotated[
+    str | None,
+    typer.Option("--protocol", metavar="FILE|PRESET", help="TOML protocol, or a preset's name."),
+]
+EventsOption = Annotated[
+    Path | None, typer.Option("--events", metavar="FILE", help="Event table for the run.")
+]
+EventUnitOption = Annotated[
+    str | None,
+    typer.Option("--event-unit", metavar="s|ms|scans", help="Unit of onsets and durations."),
+]
+LabelColumnOption = Annotated[
+    str | None,
+    typer.Option("--label-column", metavar="NAME", help="Column of classes, if not trial_type."),
+]
+TrOption = Annotated[
+    float | None,
+    typer.Option("--tr", metavar="SECONDS", help="Repetition time, if the files' is wrong."),
+]
+SkipOption = Annotated[
+    int | None,
+    typer.Option("--skip", metavar="N", help="Dummy scans exported before the events' time 0."),
+]
+ClassesOption = Annotated[
+    str | None,
+    typer.Option("--classes", metavar="a,b", help="Classes to tell apart. Default: all."),
+]
+ClassifierOption = Annotated[
+    str | None,
+    typer.Option("--classifier", metavar="NAME", help="lda, logistic, svm, gp, mlp, gnb or knn."),
+]
+MaskOption = Annotated[
+    Path | None, typer.Option("--mask", metavar="FILE", help="NIfTI mask of the voxels to use.")
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+ReportOption = Annotated[
+    Path | None, typer.Option("--report", metavar="FILE.html", help="Also write an HTML report.")
+]
+SeedOption = Annotated[int, typer.Option("--seed", min=0, help="Seed of the random choices.")]
+JobsOption = Annotated[int, typer.Option("--jobs", min=1, help="Worker processes.")]
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Dask scheduler to spread the work over."),
+]
+PublishOption = Annotated[
+    str, typer.Option("--publish", metavar="ADDRESS", help="Where messages are published.")
+]
+ControlOption = Annotated[
+    str, typer.Option("--control", metavar="ADDRESS", help="Where requests are answered.")
+]

@@ -1,0 +1,1 @@
+"""From preprocessed voxels to decisions."""

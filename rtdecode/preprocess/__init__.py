@@ -1,0 +1,1 @@
+"""Causal stages between a raw volume and the classifier."""

@@ -1,0 +1,1 @@
+"""The running service: loop, record, control socket and outputs."""

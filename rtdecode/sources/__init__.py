@@ -1,0 +1,1 @@
+"""Where live volumes come from."""

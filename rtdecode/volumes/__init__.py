@@ -1,0 +1,1 @@
+"""Volumes, and a reader for each scanner format."""

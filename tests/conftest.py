@@ -1,0 +1,34 @@
+import os
+
+# Test workers share the cores, so threads inside each only get in the way.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from tests.support import data  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """`real_data("haxby")` is that data set's folder; the test is skipped without it."""
+
+    def folder(name):
+        return data.find(name) or pytest.skip(
+            f"set {data.VARIABLE} to the folder that holds {name}"
+        )
+
+    return folder
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.skipped and os.environ.get("RTDECODE_NO_SKIPS") and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"skipped, which RTDECODE_NO_SKIPS forbids: {report.longrepr}"
+    return report
