@@ -1,0 +1,1 @@
+"""Single-trial decoding of event-related runs, and schedules for it."""

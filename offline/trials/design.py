@@ -1,0 +1,159 @@
+"""Jittered rapid event-related schedules, with the target trials where they decode best."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from protocols.errors import InputError
+from protocols.events import Event
+from protocols.limits import MAX_CLASSES
+from rtdecode.arrays import Floats, Ints
+from rtdecode.decode.trials_labels import UNKNOWN, is_unknown
+from rtdecode.decode.trials_timing import SerialNoise, drift_basis, trial_regressors
+
+MAX_TRIALS = 1000
+MAX_SCANS = 4000
+LEAD_IN_S = 10.0
+TAIL_S = 20.0
+_TARGET_SPACING_S = 20.0
+_ORDERS = 200
+# Trials at either end stand out to a participant, and the first have no history when live.
+_EDGE_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class DesignRequest:
+    """What a schedule must hold. A gap runs from the end of one trial to the next one's onset."""
+
+    classes: tuple[str, ...] = ("voluntary", "passive", "unfamiliar")
+    trials_per_class: int = 40
+    n_targets: int = 2
+    group_size: int = 2
+    duration_s: float = 2.0
+    min_gap_s: float = 1.0
+    mean_gap_s: float = 3.5
+    max_gap_s: float = 10.0
+    tr_s: float = 2.0
+
+    @property
+    def n_trials(self) -> int:
+        return len(self.classes) * self.trials_per_class + self.n_targets
+
+
+@dataclass(frozen=True)
+class Design:
+    """A schedule. `target_gain` is the targets' mean precision over that of the other trials."""
+
+    events: tuple[Event, ...]
+    n_volumes: int
+    target_gain: float | None
+
+
+def make_design(request: DesignRequest, seed: int = 0) -> Design:
+    """Draw the gaps, give the targets the best slots, then find an efficient order for the rest.
+
+    Targets are labelled `?1`, `?1`, `?2`... by group, or `?` for groups of one. Their gaps come
+    from the same distribution as all others.
+    """
+    _check(request)
+    rng = np.random.default_rng(seed)
+    steps_s = request.duration_s + rng.permutation(_gaps_s(request))
+    onsets_s = np.round(LEAD_IN_S + np.concatenate([[0.0], np.cumsum(steps_s)]), 3)
+    n_volumes = math.ceil((onsets_s[-1] + request.duration_s + TAIL_S) / request.tr_s)
+    information = _information(onsets_s, request, n_volumes)
+    precision = np.diag(information)
+    targets = _best_slots(precision, onsets_s, request.n_targets)
+    known = np.setdiff1d(np.arange(len(onsets_s)), targets)
+    order = _best_order(information[np.ix_(known, known)], request, rng)
+    labels = {int(slot): request.classes[k] for slot, k in zip(known, order, strict=True)}
+    for rank, slot in enumerate(rng.permutation(targets)):
+        group = str(rank // request.group_size + 1) if request.group_size > 1 else ""
+        labels[int(slot)] = UNKNOWN + group
+    events = tuple(Event(float(t), request.duration_s, labels[i]) for i, t in enumerate(onsets_s))
+    gain = float(precision[targets].mean() / precision[known].mean()) if len(targets) else None
+    return Design(events, n_volumes, gain)
+
+
+def _check(request: DesignRequest) -> None:
+    classes = request.classes
+    if not 2 <= len(set(classes)) == len(classes) <= MAX_CLASSES:
+        raise InputError(f"Give 2 to {MAX_CLASSES} different classes, not {', '.join(classes)}.")
+    if any(not name or is_unknown(name) for name in classes):
+        raise InputError(f"A class needs a name that does not start with '{UNKNOWN}'.")
+    if not 0 <= request.min_gap_s <= request.mean_gap_s <= request.max_gap_s < math.inf:
+        raise InputError(
+            f"The gaps must be 0 <= min <= mean <= max, not {request.min_gap_s:g}, "
+            f"{request.mean_gap_s:g} and {request.max_gap_s:g} s."
+        )
+    if not (0 < request.tr_s <= TAIL_S / 2 and request.duration_s >= 0):
+        raise InputError(
+            f"The TR must be above 0 and at most {TAIL_S / 2:g} s, and the duration at least 0, "
+            f"not {request.tr_s:g} and {request.duration_s:g} s."
+        )
+    if request.duration_s + request.min_gap_s <= 0:
+        raise InputError("Trials of no duration need a shortest gap above 0 s.")
+    if request.n_targets % request.group_size:
+        raise InputError(
+            f"{request.n_targets} targets do not divide into groups of {request.group_size}. "
+            "Change the number of targets or the group size."
+        )
+    length_s = request.n_trials * (request.duration_s + request.mean_gap_s) + LEAD_IN_S + TAIL_S
+    if request.n_trials > MAX_TRIALS or length_s / request.tr_s > MAX_SCANS:
+        raise InputError(
+            f"{request.n_trials} trials over {length_s:.0f} s are more than one run can hold "
+            f"({MAX_TRIALS} trials, {MAX_SCANS} volumes). Split them into runs, a seed for each."
+        )
+
+
+def _gaps_s(request: DesignRequest) -> Floats:
+    """Quantiles of a truncated exponential, so that every seed gives a run of the same length."""
+    quantiles = (np.arange(request.n_trials - 1) + 0.5) / (request.n_trials - 1)
+    span_s = request.max_gap_s - request.min_gap_s
+    wanted = (request.mean_gap_s - request.min_gap_s) / span_s if span_s else 0.0
+    if not 0.01 < wanted < 0.99:
+        return np.full(len(quantiles), request.mean_gap_s)
+
+    def shares(rate: float) -> Floats:
+        return quantiles if abs(rate) < 1e-9 else -np.log1p(quantiles * np.expm1(-rate)) / rate
+
+    rate = brentq(lambda rate: shares(rate).mean() - wanted, -200, 200)
+    return request.min_gap_s + span_s * shares(rate)
+
+
+def _information(onsets_s: Floats, request: DesignRequest, n_volumes: int) -> Floats:
+    """Fisher information on the trials' amplitudes, under drift, noise and their variability."""
+    times_s = np.arange(n_volumes, dtype=float) * request.tr_s
+    trials = trial_regressors(times_s, onsets_s, np.full(len(onsets_s), request.duration_s))
+    confounds = np.column_stack([drift_basis(times_s, times_s[-1], 128.0), trials.sum(axis=1)])
+    covariance = SerialNoise(trial_variance=1.0).covariance(times_s, trials)
+    return trials.T @ np.linalg.solve(covariance + 1e4 * confounds @ confounds.T, trials)
+
+
+def _best_slots(precision: Floats, onsets_s: Floats, n_targets: int) -> Ints:
+    edge = math.ceil(_EDGE_SHARE * len(onsets_s))
+    chosen: list[int] = []
+    for slot in edge + np.argsort(-precision[edge:-edge]):
+        apart = np.all(np.abs(onsets_s[chosen] - onsets_s[slot]) >= _TARGET_SPACING_S)
+        if apart and len(chosen) < n_targets:
+            chosen.append(int(slot))
+    if len(chosen) < n_targets:
+        raise InputError(
+            f"Only {len(chosen)} of {n_targets} targets fit {_TARGET_SPACING_S:g} s apart. "
+            "Ask for fewer targets or more trials."
+        )
+    return np.array(chosen, int)
+
+
+def _best_order(information: Floats, request: DesignRequest, rng: np.random.Generator) -> Ints:
+    """Of some random orders, the one that estimates the differences between classes best."""
+    n_classes = len(request.classes)
+    labels = np.repeat(np.arange(n_classes), request.trials_per_class)
+    centred = np.eye(n_classes) - 1 / n_classes
+
+    def variance(order: Ints) -> float:
+        coded = centred[order]
+        return float(np.sum(1 / np.linalg.eigvalsh(coded.T @ information @ coded)[1:]))
+
+    return min((rng.permutation(labels) for _ in range(_ORDERS)), key=variance)
