@@ -1,0 +1,1 @@
+"""The parts of `protocols.events.read_events`: each file format, its numbers and its units."""
