@@ -1,7 +1,10 @@
 """What a stimulus program tells the service, once it is placed on the run's clock."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
+
+from protocols.events import Event
 
 MarkerKind = Literal["block", "block_end", "trial", "pause", "resume"]
 
@@ -20,3 +23,21 @@ class Marker:
     duration_s: float | None = None
     label: str | None = None
     group: str | None = None
+
+
+def events_of(markers: Iterable[Marker], end_s: float) -> tuple[Event, ...]:
+    """The labelled blocks and trials as events; a block that is still open lasts until `end_s`."""
+    events = []
+    next_boundary_s = end_s
+    for marker in reversed(sorted(markers, key=lambda marker: marker.time_s)):
+        duration_s = marker.duration_s
+        if marker.kind == "trial" and marker.label is not None:
+            events.append(Event(marker.time_s, duration_s or 0.0, marker.label))
+        elif marker.kind == "block" and marker.label is not None:
+            if duration_s is None:
+                duration_s = next_boundary_s - marker.time_s
+            if duration_s > 0:
+                events.append(Event(marker.time_s, duration_s, marker.label))
+        if marker.kind in ("block", "block_end"):
+            next_boundary_s = marker.time_s
+    return tuple(sorted(events))

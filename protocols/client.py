@@ -1,0 +1,298 @@
+"""The stimulus program's connection to `rtdecode serve`.
+
+This file stands alone. It needs Python 3.8 or later, pyzmq and msgpack, so it can be copied
+next to a PsychoPy experiment: `rtdecode control client-file` does that.
+
+    with Client() as client:
+        client.wait()
+        client.mark("block", label="face", time=12.0, duration=16.0)
+        for decision in client.decisions():
+            print(decision["volume"], decision["label"])
+"""
+
+from __future__ import annotations
+
+import logging
+import queue
+import threading
+import uuid
+from concurrent.futures import Future
+from time import monotonic, perf_counter
+from typing import Any, Dict, Iterator
+
+import msgpack
+import zmq
+
+__all__ = ["Client", "Refused"]
+
+Message = Dict[str, Any]
+
+_RETRY_S = 0.5
+_SILENCE_S = 2.5
+_PAGE = 100
+_log = logging.getLogger("rtdecode.client")
+
+
+class Refused(Exception):
+    """The service turned a request down; the text says why."""
+
+
+class Client:
+    """Follows the service from the start of the run in progress, or else of the next one.
+
+    Background threads receive messages, fetch any that were dropped, and resend markers until
+    they are acknowledged, also across a restart of the service. Any thread may call any method.
+    """
+
+    def __init__(
+        self, publish: str = "tcp://127.0.0.1:5570", control: str = "tcp://127.0.0.1:5571"
+    ) -> None:
+        self.heartbeat: Message | None = None
+        self._control = control
+        self._context = zmq.Context()
+        self._closed = threading.Event()
+        self._ready = threading.Event()
+        self._heard_at = -_SILENCE_S + monotonic()
+        self._inbox: queue.Queue[Message] = queue.Queue()
+        self._outbox: queue.Queue[tuple[Message, float, Future[Message]] | None] = queue.Queue()
+        self._latest: dict[str, Message] = {}
+        self._session: str | None = None
+        self._run: str | None = None
+        self._seq = -1
+        self._offset_s = 0.0
+        self._offset_at: float | None = None
+        try:
+            self._connect(zmq.REQ, control).close()
+            subscriber = self._connect(zmq.SUB, publish)
+        except ValueError:
+            self._context.term()
+            raise
+        subscriber.subscribe(b"")
+        self._follower = threading.Thread(target=self._follow, args=(subscriber,), daemon=True)
+        self._sender = threading.Thread(target=self._send_markers, daemon=True)
+        self._follower.start()
+        self._sender.start()
+
+    def __enter__(self) -> Client:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def connected(self) -> bool:
+        """Whether the service was heard in the last few seconds."""
+        return monotonic() - self._heard_at < _SILENCE_S
+
+    def wait(self, timeout: float | None = 60.0) -> Message:
+        """Wait until the service is ready for volumes, and return its status."""
+        if not self._ready.wait(timeout):
+            raise TimeoutError(
+                f"No rtdecode service answered within {timeout:g} s. Check that `rtdecode serve` "
+                "is running, and that its --publish and --control addresses are this client's."
+            )
+        return self.status()
+
+    def latest(self, type: str = "decision") -> Message | None:
+        """The newest message of this type since the run began, or None. It never blocks."""
+        return self._latest.get(type)
+
+    def receive(self, timeout: float | None = None) -> Message | None:
+        """The next message other than a heartbeat, or None if none comes in time."""
+        deadline = float("inf") if timeout is None else monotonic() + timeout
+        while True:
+            try:
+                # Short waits keep Ctrl-C working on Windows.
+                return self._inbox.get(timeout=max(0.0, min(_RETRY_S, deadline - monotonic())))
+            except queue.Empty:
+                if self._closed.is_set() or monotonic() >= deadline:
+                    return None
+
+    def messages(self, timeout: float | None = None) -> Iterator[Message]:
+        """Each message once and in order, up to the next `run_end`. `timeout` is for each."""
+        while True:
+            message = self.receive(timeout)
+            if message is None:
+                if self._closed.is_set():
+                    return
+                raise TimeoutError(f"The rtdecode service sent no message for {timeout:g} s.")
+            yield message
+            if message["type"] == "run_end":
+                return
+
+    def decisions(self, timeout: float | None = None) -> Iterator[Message]:
+        """The decisions among `messages()`: one for each volume, until the run ends."""
+        return (message for message in self.messages(timeout) if message["type"] == "decision")
+
+    def mark(
+        self,
+        kind: str,
+        label: str | None = None,
+        *,
+        time: float | None = None,
+        volume: int | None = None,
+        duration: float | None = None,
+        group: str | None = None,
+        run: str | None = None,
+        id: str | None = None,
+    ) -> Future[Message]:
+        """Send a `block`, `block_end`, `trial`, `pause` or `resume` marker, without blocking.
+
+        It lies at `time` (seconds from the start of volume 0), at `volume`, or else at the moment
+        of this call. A refusal is logged; `.result()` waits for the reply and raises `Refused`.
+        """
+        called_at = perf_counter()
+        fields = {"kind": kind, "label": label, "time": time, "volume": volume, "run": run}
+        fields.update(duration=duration, group=group, id=id or uuid.uuid4().hex)
+        _pack(fields)  # A value that cannot be sent is the caller's error.
+        reply: Future[Message] = Future()
+        reply.set_running_or_notify_cancel()
+        self._outbox.put((fields, called_at, reply))
+        return reply
+
+    def status(self) -> Message:
+        """What the service is doing, and with which model."""
+        return self.request("status")
+
+    def clock_offset(self, timeout: float | None = 5.0) -> float:
+        """Seconds to add to `time.perf_counter()` here to get the service's clock."""
+        samples = []
+        with self._connect(zmq.REQ, self._control) as socket:
+            for _ in range(8):
+                sent = perf_counter()
+                clock = self._ask(socket, {"request": "clock"}, timeout)["clock"]
+                received = perf_counter()
+                samples.append((received - sent, clock - (sent + received) / 2))
+        # The quickest round trip leaves the least room for error.
+        self._offset_s, self._offset_at = min(samples)[1], monotonic()
+        return self._offset_s
+
+    def request(self, name: str, timeout: float | None = 10.0, **fields: Any) -> Message:
+        """Send any request and wait for its reply. Raises `Refused` or `TimeoutError`."""
+        with self._connect(zmq.REQ, self._control) as socket:
+            return self._ask(socket, {"request": name, **fields}, timeout)
+
+    def close(self, timeout: float = 5.0) -> None:
+        """Give the last markers `timeout` seconds to arrive, then disconnect."""
+        if self._closed.is_set():
+            return
+        self._outbox.put(None)
+        self._sender.join(timeout)
+        self._closed.set()
+        self._sender.join()
+        self._follower.join()
+        self._context.term()
+
+    def _connect(self, kind: int, address: str) -> zmq.Socket[bytes]:
+        socket: zmq.Socket[bytes] = self._context.socket(kind)
+        socket.linger = 0
+        # Pings find a connection that died without a word, as when a cable is pulled.
+        socket.heartbeat_ivl, socket.heartbeat_timeout = 1000, 5000
+        try:
+            socket.connect(address)
+        except zmq.ZMQError:
+            socket.close()
+            raise ValueError(f"{address!r} is not an address like tcp://127.0.0.1:5570.") from None
+        return socket
+
+    def _ask(self, socket: zmq.Socket[bytes], request: Message, timeout: float | None) -> Message:
+        deadline = float("inf") if timeout is None else monotonic() + timeout
+        socket.send(_pack(request))
+        while not socket.poll(50):
+            if self._closed.is_set() or monotonic() >= deadline:
+                raise TimeoutError(f"No rtdecode service answered at {self._control}.")
+        reply: Message = msgpack.unpackb(socket.recv())
+        if not reply.pop("ok"):
+            raise Refused(reply["error"])
+        return reply
+
+    def _send_markers(self) -> None:
+        for fields, called_at, reply in iter(self._outbox.get, None):
+            try:
+                reply.set_result(self._deliver(fields, called_at))
+            except (Refused, TimeoutError) as error:
+                _log.warning("rtdecode did not take a %s marker: %s", fields["kind"], error)
+                reply.set_exception(error)
+
+    def _deliver(self, fields: Message, called_at: float) -> Message:
+        while True:
+            try:
+                if fields["time"] is None and fields["volume"] is None:
+                    if self._offset_at is None or monotonic() - self._offset_at > 60:
+                        self.clock_offset(_RETRY_S)
+                    fields["clock"] = called_at + self._offset_s
+                return self.request("marker", 2 * _RETRY_S, **fields)
+            except TimeoutError:
+                if self._closed.is_set():
+                    raise
+
+    def _follow(self, subscriber: zmq.Socket[bytes]) -> None:
+        with subscriber:
+            while not self._closed.is_set():
+                if subscriber.poll(50):
+                    self._heard_at = monotonic()
+                    try:
+                        self._take(msgpack.unpackb(subscriber.recv_multipart()[-1]))
+                    except (Refused, TimeoutError) as error:
+                        _log.debug("Catching up waits for the next message: %s", error)
+
+    def _take(self, message: Message) -> None:
+        run, seq = message["run"], message["seq"]
+        if message["type"] == "heartbeat":
+            self.heartbeat = message
+            if message["session"] != self._session:
+                self._join(message)
+            if run is not None and (run != self._run or seq > self._seq):
+                self._catch_up()
+        elif run is None:
+            self._hand_over(message)
+        elif self._session is None:
+            self._join(message)
+            self._catch_up()
+        elif run == self._run and seq == self._seq + 1:
+            self._accept(message)
+        elif run != self._run or seq > self._seq:
+            self._catch_up()
+
+    def _join(self, first: Message) -> None:
+        """Start on a service, or on one that now records to another folder."""
+        session = self.request("status", _SILENCE_S)["session"]
+        self._run, self._seq = first["run"], -1
+        if first["type"] == "heartbeat" and first["state"] in ("waiting", "loading"):
+            self._seq = first["seq"]  # That run was over before this client came.
+        self._session = session
+        self._latest = {}
+        self._ready.set()
+
+    def _catch_up(self) -> None:
+        runs = self.request("runs", _SILENCE_S)["runs"]
+        for run in runs[runs.index(self._run) if self._run in runs else 0 :]:
+            while True:
+                seq = self._seq + 1 if run == self._run else 0
+                page = self.request("messages", _SILENCE_S, run=run, seq=seq, count=_PAGE)
+                for message in page["messages"]:
+                    self._accept(message)
+                if len(page["messages"]) < _PAGE:
+                    break
+
+    def _accept(self, message: Message) -> None:
+        if message["run"] != self._run:
+            self._latest = {}
+        self._run, self._seq = message["run"], message["seq"]
+        self._hand_over(message)
+
+    def _hand_over(self, message: Message) -> None:
+        self._latest[message["type"]] = message
+        self._inbox.put(message)
+
+
+def _pack(fields: Message) -> bytes:
+    packed: bytes = msgpack.packb(fields, default=_plain)
+    return packed
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's numbers and strings, which trial lists are full of."""
+    if not hasattr(value, "item"):
+        raise TypeError(f"{value!r} cannot be sent: give a number or text.")
+    return value.item()

@@ -1,0 +1,130 @@
+"""Reading a record, also while its run is going on."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from protocols.errors import InputError, warn
+from protocols.events import Event
+from protocols.markers import events_of
+from protocols.messages import Message
+from protocols.settings import Protocol
+from rtdecode.record import layout
+from rtdecode.record.journal import read_entries
+from rtdecode.record.layout import Manifest, PlacedMarker
+from rtdecode.record.volume_files import VolumeFiles
+from rtdecode.volumes.volume import Run, Volume
+
+
+def is_record(path: Path) -> bool:
+    """Whether `path` is the folder of one recorded run."""
+    return (path / layout.MANIFEST).is_file()
+
+
+class Record:
+    """One recorded run. Each call reads the files as they are then."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.manifest = _read_manifest(path)
+        self.volume_files = VolumeFiles(path)
+
+    @property
+    def n_volumes(self) -> int:
+        """How many volumes the run has so far, lost ones included."""
+        if self.manifest.has_volumes:
+            return self.volume_files.count()
+        return sum(1 for _ in self.messages("decision"))
+
+    def messages(self, type: str | None = None) -> Iterator[Message]:
+        """The published messages in order, or those of one type."""
+        entries = read_entries(self.path / layout.LOG)
+        return (message for message in entries if type in (None, message.get("type")))
+
+    def withheld(self) -> list[dict[str, Any]]:
+        """The true values of a sham run, each with the `type` and `seq` of its message."""
+        return list(read_entries(self.path / layout.WITHHELD))
+
+    def markers(self, n_dropped: int = 0) -> list[PlacedMarker]:
+        """The markers in the order in which they came, for the run less its first volumes."""
+        path = self.path / layout.MARKERS
+        try:
+            markers = [PlacedMarker.model_validate(entry) for entry in read_entries(path)]
+        except ValidationError:
+            raise InputError(f"{path} is damaged. Restore it from a copy.") from None
+        return [_shifted(placed, n_dropped, self.manifest.tr_s or 0.0) for placed in markers]
+
+    def events(self, n_dropped: int = 0, tr_s: float | None = None) -> tuple[Event, ...]:
+        """Those of the events file that the run was given, and its labelled markers."""
+        end_s = (self.n_volumes - n_dropped) * (tr_s or self.manifest.tr_s or 0.0)
+        marked = events_of((placed.marker for placed in self.markers(n_dropped)), end_s)
+        return tuple(sorted({*self.manifest.events, *marked}))
+
+    def volume(self, number: int) -> Volume | None:
+        """The raw volume; None if it was lost, or is not saved yet."""
+        return self.volume_files.load(number)
+
+    def n_dummies(self, protocol: Protocol) -> int:
+        """How many of the dummy scans that `protocol` names were recorded as volumes."""
+        return max(protocol.scanner.skip_volumes - self.manifest.skip_volumes, 0)
+
+
+def open_record(path: Path, protocol: Protocol | None = None) -> Run:
+    """The record as a run whose events are its markers. Dummy scans are never dropped twice."""
+    protocol = protocol or Protocol()
+    record = Record(path)
+    if not record.manifest.has_volumes:
+        raise InputError(
+            f"{path} was written by `decode`, which saves no volumes. Give the original run."
+        )
+    tr_s = protocol.scanner.tr_s or record.manifest.tr_s
+    if tr_s is None:
+        raise InputError(f"The scanner gave no TR for the run in {path}. Give it with --tr.")
+    numbers = range(record.n_dummies(protocol), record.n_volumes)
+    if not numbers:
+        raise InputError(f"{path} holds no volumes past the dummy scans. Leave this run out.")
+    if numbers.start:
+        warn(
+            f"{path} was recorded with {record.manifest.skip_volumes} dummy scans skipped, not "
+            f"{protocol.scanner.skip_volumes}, so its first {numbers.start} volumes are dropped."
+        )
+
+    def volumes() -> Iterator[Volume | None]:
+        for volume in map(record.volume, numbers):
+            yield volume and replace(volume, tr_s=tr_s)
+
+    name = path.resolve().name
+    return Run(name, path, tr_s, len(numbers), record.events(numbers.start, tr_s), volumes)
+
+
+def _shifted(placed: PlacedMarker, n_dropped: int, tr_s: float) -> PlacedMarker:
+    """A time that the stimulus program gave counts from after the dummy scans already."""
+    time_s = placed.marker.time_s - (n_dropped * tr_s if placed.by_clock else 0.0)
+    position = max(placed.position - n_dropped, 0)
+    marker = replace(placed.marker, time_s=time_s)
+    return placed.model_copy(update={"position": position, "marker": marker})
+
+
+def _read_manifest(folder: Path) -> Manifest:
+    path = folder / layout.MANIFEST
+    if not path.is_file():
+        names = layout.run_names(folder) if folder.is_dir() else []
+        example = folder / names[-1] if names else Path("OUT", "run-001")
+        raise InputError(
+            f"{folder} is not a record: it has no {layout.MANIFEST}. "
+            f"Give the folder of one run, such as {example}."
+        )
+    try:
+        fields = json.loads(path.read_bytes())
+        if fields["version"] > layout.VERSION:
+            raise InputError(
+                f"{folder} is a record of version {fields['version']}, but this rtdecode reads "
+                f"up to version {layout.VERSION}. Upgrade rtdecode."
+            )
+        return Manifest.model_validate(fields)
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"{path} is damaged. Restore it from a copy.") from None
