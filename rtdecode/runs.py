@@ -1,0 +1,138 @@
+"""Opens a stored run, whichever form it has."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+
+from protocols.errors import InputError, warn
+from protocols.limits import MAX_TR_S, MIN_TR_S
+from protocols.settings import Protocol
+from protocols.settings.scanner import ScannerSettings
+from rtdecode.volumes import nifti
+from rtdecode.volumes.checks import plausible_tr
+from rtdecode.volumes.choice import choose_series
+from rtdecode.volumes.folder import StoredSeries
+from rtdecode.volumes.nifti_run import NiftiRun
+from rtdecode.volumes.siblings import find_events, find_sidecars
+from rtdecode.volumes.volume import Run, Volume
+
+_TR_TOLERANCE_S = 2e-3
+_CADENCE_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True)
+class _Images:
+    """A run's volumes, and what their own headers say about time."""
+
+    name: str
+    shape: tuple[int, ...]
+    n_volumes: int
+    volumes: Callable[[], Iterator[Volume | None]]
+    stated_tr_s: float | None
+    cadence_s: float | None = None
+
+
+def open_run(path: Path, protocol: Protocol | None = None, events: Path | None = None) -> Run:
+    """Open a 4D NIfTI, a scanner's export or a record, with its events if it has any.
+
+    The protocol's TR beats the sidecar's, which beats the header's. Dummy scans are dropped, so
+    volume 0 and the events' time 0 come after them.
+    """
+    path, protocol = Path(path), protocol or Protocol()
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Give a 4D NIfTI, a scanner folder or a record.")
+    if path.is_dir() and _is_record(path):
+        from rtdecode.record.reader import open_record
+
+        run = open_record(path, protocol)
+    else:
+        is_nifti = path.is_file() and path.name.lower().endswith(nifti.SUFFIXES)
+        images = _nifti(path) if is_nifti else _scanner(choose_series(path, protocol.scanner))
+        run = _timed(path, images, protocol.scanner)
+        events = events or find_events(path)
+    if events is None:
+        return run
+    from protocols.events import read_events
+
+    table = read_events(events, protocol.events, tr_s=run.tr_s, n_volumes=run.n_volumes)
+    return replace(run, events=table)
+
+
+def _is_record(path: Path) -> bool:
+    return (path / "decisions.jsonl").exists()
+
+
+def open_series(path: Path, series: StoredSeries) -> Run:
+    """One series of the scanner's export at `path`, as a run without events."""
+    return _timed(path, _scanner(series), series.settings)
+
+
+def _nifti(path: Path) -> _Images:
+    run = NiftiRun(path)
+    layout = run.layout
+    if layout.caveat:
+        warn(f"{path}: {layout.caveat}.")
+    return _Images(
+        nifti.stem(path), layout.shape, layout.n_volumes, run.volumes, layout.stated_tr_s
+    )
+
+
+def _scanner(series: StoredSeries) -> _Images:
+    name = series.about.key  # The folder's name may be the participant's.
+    return _Images(
+        name, series.shape, series.n_volumes, series.volumes, series.tr_s, series.cadence_s()
+    )
+
+
+def _timed(path: Path, images: _Images, settings: ScannerSettings) -> Run:
+    skip = settings.skip_volumes
+    if skip >= images.n_volumes:
+        raise InputError(
+            f"{path} has {images.n_volumes} volumes, so skipping {skip} leaves none. Lower --skip."
+        )
+    sidecar_tr_s = slice_times_s = None
+    for file in find_sidecars(path):
+        from protocols.sidecar import read_sidecar
+
+        sidecar = read_sidecar(file)
+        sidecar_tr_s = sidecar_tr_s or sidecar.tr_s
+        slice_times_s = slice_times_s or sidecar.slice_times_s
+    tr_s = settings.tr_s or _files_tr_s(path, images, sidecar_tr_s)
+    if slice_times_s and (len(slice_times_s) != images.shape[2] or max(slice_times_s) >= tr_s):
+        warn(
+            f"The SliceTiming of {path} does not fit {images.shape[2]} slices in a TR of "
+            f"{tr_s:g} s, so it is not used."
+        )
+        slice_times_s = None
+
+    def volumes() -> Iterator[Volume | None]:
+        for volume in islice(images.volumes(), skip, None):
+            yield volume and replace(
+                volume, tr_s=tr_s, slice_times_s=slice_times_s or volume.slice_times_s
+            )
+
+    return Run(images.name, path, tr_s, images.n_volumes - skip, (), volumes)
+
+
+def _files_tr_s(path: Path, images: _Images, sidecar_tr_s: float | None) -> float:
+    header_tr_s = images.stated_tr_s
+    stated_s = sidecar_tr_s or header_tr_s
+    if stated_s is None:
+        raise InputError(f"{path} does not say what its TR is. Give it in seconds with --tr.")
+    tr_s = plausible_tr(stated_s)
+    if tr_s is None:
+        raise InputError(
+            f"{path} states a TR of {stated_s:g} s, which is not between {MIN_TR_S:g} and "
+            f"{MAX_TR_S:g} s. Give the true one in seconds with --tr."
+        )
+    if header_tr_s is not None and abs(header_tr_s - tr_s) > _TR_TOLERANCE_S:
+        warn(
+            f"{path} has a TR of {header_tr_s:g} s in its header; its sidecar's {tr_s:g} s is used."
+        )
+    if images.cadence_s and abs(images.cadence_s / tr_s - 1) > _CADENCE_TOLERANCE:
+        warn(
+            f"{images.name} states a TR of {tr_s:g} s, but its volumes were acquired "
+            f"{images.cadence_s:.3g} s apart. If that is the true TR, give it with --tr."
+        )
+    return tr_s

@@ -1,0 +1,21 @@
+"""Why a file gives no volume. The reasons quote neither paths nor header text."""
+
+
+class UnreadError(Exception):
+    """A file that gives no volume. `reason` completes "the file was not read because ..."."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+
+class Incomplete(UnreadError):
+    """The file may still be being written, so try again later."""
+
+
+class Skipped(UnreadError):
+    """The file, as it is now, is no part of a run."""
+
+
+class OtherStream(Skipped):
+    """The file would be a volume with another `echo` or `stream` in the scanner settings."""

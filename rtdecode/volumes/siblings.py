@@ -1,0 +1,52 @@
+"""Finds the event table and the sidecars that belong to a run."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from rtdecode.volumes.nifti import stem
+
+_TABLE_SUFFIXES = (".tsv", ".csv", ".txt")
+_MAX_LEVELS = 4  # func, session, subject, data set.
+
+
+def find_events(run: Path) -> Path | None:
+    """`X_events.tsv` for `X_bold.nii.gz`, `X.nii.gz` or the folder `X`; or a table BIDS implies."""
+    run = _named(run)
+    name = run.name if run.is_dir() else stem(run)
+    names = [f"{name.removesuffix('_bold')}_events", f"{name}_events"]
+    candidates = [run.with_name(n + suffix) for n in names for suffix in _TABLE_SUFFIXES]
+    candidates.append(run.with_name(f"{name}.tsv"))
+    if run.is_dir():
+        candidates += [run / f"events{suffix}" for suffix in _TABLE_SUFFIXES]
+    found = next((path for path in candidates if path.is_file()), None)
+    return found or next(_inherited(run, "events.tsv"), None)
+
+
+def find_sidecars(run: Path) -> list[Path]:
+    """`X.json`, then those that the run inherits in a BIDS data set, the nearest first."""
+    run = _named(run)
+    own = run.with_name(f"{run.name if run.is_dir() else stem(run)}.json")
+    return list(dict.fromkeys([own] * own.is_file() + list(_inherited(run, "bold.json"))))
+
+
+def _named(run: Path) -> Path:
+    """A path such as `.` has no name to build on. Links stay: their siblings are beside them."""
+    named = run.resolve() if run.name in ("", "..") else run
+    return named if named.name else named / "run"
+
+
+def _inherited(run: Path, ending: str) -> Iterator[Path]:
+    """Files such as `task-x_bold.json`, whose every entity is in the run's name too."""
+    *entities, kind = stem(run).split("_")
+    if kind != "bold":
+        return
+    folders = list(run.absolute().parents)[:_MAX_LEVELS]
+    roots = [i for i, f in enumerate(folders) if (f / "dataset_description.json").is_file()]
+    for folder in folders[: roots[0] + 1 if roots else 1]:
+        shared = {path: path.name.split("_")[:-1] for path in sorted(folder.glob(f"*_{ending}"))}
+        matches = [path for path, names in shared.items() if _applies(names, entities)]
+        yield from sorted(matches, key=lambda path: -len(shared[path]))
+
+
+def _applies(names: list[str], entities: list[str]) -> bool:
+    return all("-" in name and name in entities for name in names)
