@@ -1,0 +1,1 @@
+"""The parts of motion correction; `rtdecode.preprocess.motion` puts them together."""
