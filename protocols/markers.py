@@ -29,7 +29,7 @@ def events_of(markers: Iterable[Marker], end_s: float) -> tuple[Event, ...]:
     """The labelled blocks and trials as events; a block that is still open lasts until `end_s`."""
     events = []
     next_boundary_s = end_s
-    for marker in reversed(sorted(markers, key=lambda marker: marker.time_s)):
+    for marker in sorted(markers, key=lambda marker: marker.time_s)[::-1]:
         duration_s = marker.duration_s
         if marker.kind == "trial" and marker.label is not None:
             events.append(Event(marker.time_s, duration_s or 0.0, marker.label))

@@ -9,6 +9,7 @@ from typing import Any
 
 from protocols.errors import InputError
 
+_PAGE = 500
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 
@@ -54,6 +55,10 @@ class Journal:
 
     def __len__(self) -> int:
         return len(self._starts) - 1
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        for first in range(0, len(self), _PAGE):
+            yield from self.read(first, _PAGE)
 
     def append(self, line: bytes) -> None:
         self._starts.append(self._starts[-1] + len(line))

@@ -25,7 +25,8 @@ class Manifest(BaseModel):
     """What is fixed when a run starts. Nothing of a scanner's header gets here but the TR.
 
     `series` is the source's anonymous key for the run. `started_at` is the first estimate of
-    the start of volume 0, in Unix time. `events` are those of an events file.
+    the start of volume 0, in Unix time. `events` are those of an events file. `yoked_index`
+    counts the earlier sham runs in the folder, and so picks the donor's run.
     """
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
@@ -41,6 +42,7 @@ class Manifest(BaseModel):
     model_checksum: str | None
     protocol: dict[str, Any]
     events: tuple[Event, ...]
+    yoked_index: int = Field(ge=0)
 
     @property
     def has_volumes(self) -> bool:
