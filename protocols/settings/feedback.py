@@ -1,7 +1,116 @@
 """The `[feedback]` table of a protocol file."""
 
-from protocols.settings.section import Section
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from protocols.settings.section import FilePath, Section
+
+
+class StaircaseSettings(Section):
+    """A stimulus level that follows the feedback value, within bounds."""
+
+    start: float = Field(0, description="The level at the start of each run.")
+    minimum: float = Field(0, description="The level never falls below this.")
+    maximum: float = Field(10, description="The level never rises above this.")
+    up_above: float = Field(0.7, ge=0, le=1, description="Values from here up count for a rise.")
+    up_after: int = Field(3, ge=1, description="Such values in a row that make a rise.")
+    up_step: float = Field(1, gt=0, description="Size of a rise.")
+    down_below: float = Field(0.3, ge=0, le=1, description="Values up to here count for a fall.")
+    down_after: int = Field(3, ge=1, description="Such values in a row that make a fall.")
+    down_step: float = Field(1, gt=0, description="Size of a fall.")
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if not self.minimum <= self.start <= self.maximum:
+            raise ValueError(
+                f"start ({self.start:g}) must lie from minimum ({self.minimum:g}) "
+                f"to maximum ({self.maximum:g})"
+            )
+        if self.down_below >= self.up_above:
+            raise ValueError(
+                f"down_below ({self.down_below:g}) must be less than up_above ({self.up_above:g})"
+            )
+        return self
 
 
 class FeedbackSettings(Section):
     """What the participant is shown."""
+
+    signal: Literal["decoder", "region", "correlation", "none"] = Field(
+        "decoder",
+        description="The target's probability, a region's percent signal change, "
+        "the correlation between regions, or no feedback.",
+    )
+    target: str | None = Field(
+        None, description="The class to reward. Default: that of the current block."
+    )
+    timing: Literal["continuous", "block"] = Field(
+        "continuous", description="A new value with every volume, or once after each block."
+    )
+    show_s: float = Field(4, gt=0, description="How long a block's value stays on show.")
+    scale: tuple[float, float] | None = Field(
+        None,
+        description="The signals shown as 0 and as 1; high first rewards a fall. "
+        "Default: [0, 1] for the decoder, otherwise [-1, 1].",
+    )
+    smoothing_s: float = Field(
+        0, ge=0, description="Time constant of the exponential average of continuous feedback."
+    )
+    use_uncertain: bool = Field(
+        True, description="Whether an `uncertain` volume's probabilities count, or are a gap."
+    )
+    gaps: Literal["hold", "blank", "zero"] = Field(
+        "hold", description="What a volume with no signal shows: the last value, nothing, or 0."
+    )
+    hold_s: float = Field(6, gt=0, description="The longest that a value is held over a gap.")
+    masks: tuple[FilePath, ...] = Field(
+        (), max_length=16, description="NIfTI masks: one for `region`, more for `correlation`."
+    )
+    control_mask: FilePath | None = Field(
+        None, description="A region whose signal is subtracted, or partialled out."
+    )
+    reference: FilePath | None = Field(
+        None,
+        description="With no model: the image that the masks were drawn on. "
+        "Default: each run's first volume.",
+    )
+    baseline_s: float = Field(
+        60, gt=0, le=3600, description="How much of the latest rest makes a region's baseline."
+    )
+    rest_labels: tuple[str, ...] = Field(
+        ("rest", "baseline"), description="Blocks that are baseline, and get no score."
+    )
+    window_s: float = Field(30, gt=0, le=3600, description="Length of the correlation window.")
+    yoked_to: tuple[FilePath, ...] = Field(
+        (), description="Sham: another participant's records, or their folder, in run order."
+    )
+    staircase: StaircaseSettings | None = Field(
+        None, description="A stimulus level that follows the value."
+    )
+
+    def is_rest(self, label: str | None) -> bool:
+        """Whether a block with this label is rest, in any letter case."""
+        return label is not None and label.casefold() in map(str.casefold, self.rest_labels)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_one_path(cls, table: object) -> object:
+        if not isinstance(table, dict):
+            return table
+        lists = ("masks", "yoked_to", "rest_labels")
+        return {k: [v] if k in lists and isinstance(v, str) else v for k, v in table.items()}
+
+    @model_validator(mode="after")
+    def _check_signal(self) -> Self:
+        if self.scale and self.scale[0] == self.scale[1]:
+            raise ValueError("the two ends of scale must differ, as in [0.2, 0.8]")
+        if self.signal == "region" and len(self.masks) != 1:
+            raise ValueError('signal = "region" needs one mask, as in masks = ["roi.nii.gz"]')
+        if self.signal == "correlation" and len(self.masks) < 2:
+            raise ValueError('signal = "correlation" needs two or more files in masks')
+        if self.signal == "decoder" and (self.masks or self.control_mask):
+            raise ValueError('masks are used only with signal = "region" or "correlation"')
+        if self.signal in ("region", "correlation") and self.target is not None:
+            raise ValueError('target is used only with signal = "decoder"')
+        return self

@@ -1,0 +1,109 @@
+"""Another participant's runs, as sham feedback needs them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from protocols.errors import InputError
+from protocols.messages import Message
+from protocols.settings.feedback import FeedbackSettings
+from rtdecode.record.layout import run_names
+from rtdecode.record.reader import Record, is_record
+
+_MIN_USABLE_VOLUMES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Donor:
+    """One run. `blocks` are ranges of its decisions; `lap` counts earlier uses in the session.
+
+    `decoded[v]` and `signals[v]` are the volumes nearest to v that have probabilities, and that
+    have a region's signal. Either is empty if the sham does not need it.
+    """
+
+    decisions: tuple[Message, ...]
+    decoded: tuple[int, ...]
+    signals: tuple[int, ...]
+    blocks: tuple[range, ...]
+    trials: tuple[Message, ...]
+    lap: int = 0
+
+
+def load_donors(
+    settings: FeedbackSettings, classes: Sequence[str], tr_s: float | None
+) -> tuple[Donor, ...]:
+    """The runs in `yoked_to`. A session's folder stands for its runs that gave feedback."""
+    donors = []
+    for path in settings.yoked_to:
+        whole_session = path.is_dir() and not is_record(path)
+        folders = [path / name for name in run_names(path)] if whole_session else [path]
+        records = [record for record in map(Record, folders) if _gave_feedback(record)]
+        if not records:
+            raise InputError(
+                f"[feedback] yoked_to: {path} holds no run with feedback. "
+                "Give the record of a participant who had true feedback."
+            )
+        donors += [_load(record, settings, classes, tr_s) for record in records]
+    return tuple(donors)
+
+
+def _gave_feedback(record: Record) -> bool:
+    return any(decision.get("feedback") for decision in record.messages("decision"))
+
+
+def _load(
+    record: Record, settings: FeedbackSettings, classes: Sequence[str], tr_s: float | None
+) -> Donor:
+    decisions = tuple(record.messages("decision"))
+    decoded = [v for v, decision in enumerate(decisions) if decision["probabilities"]]
+    signals = [v for v, d in enumerate(decisions) if d["feedback"]["signal"] is not None]
+    needed = {"decoded": decoded} if classes else {}
+    if settings.signal != "decoder":
+        needed["signals"] = signals
+    source = decisions[0]["feedback"]["source"]
+    theirs = list(decisions[decoded[0]]["probabilities"]) if decoded else []
+    their_tr_s = record.manifest.tr_s
+
+    problem = None
+    if record.withheld():
+        problem = "is itself a sham run"
+    elif source != settings.signal:
+        problem = f"has feedback from the signal {source!r}, not {settings.signal!r}"
+    elif classes and set(theirs) != set(classes):
+        problem = f"has the classes {', '.join(theirs) or '(none)'}, not {', '.join(classes)}"
+    elif tr_s and their_tr_s and abs(their_tr_s / tr_s - 1) > 0.01:
+        problem = f"has a TR of {their_tr_s:g} s, not {tr_s:g} s"
+    elif min(map(len, needed.values())) < _MIN_USABLE_VOLUMES:
+        problem = f"has fewer than {_MIN_USABLE_VOLUMES} usable volumes"
+    if problem:
+        raise InputError(
+            f"[feedback] yoked_to: {record.path} {problem}. "
+            "List whole runs of true feedback that were made with this protocol."
+        )
+    return Donor(
+        decisions,
+        decoded=_nearest(needed.get("decoded", []), len(decisions)),
+        signals=_nearest(needed.get("signals", []), len(decisions)),
+        blocks=_blocks(decisions),
+        trials=tuple(record.messages("trial")),
+    )
+
+
+def _nearest(usable: list[int], n_volumes: int) -> tuple[int, ...]:
+    if not usable:
+        return ()
+    ranks = np.interp(np.arange(n_volumes), usable, np.arange(len(usable)))
+    return tuple(usable[round(rank)] for rank in ranks)
+
+
+def _blocks(decisions: Sequence[Message]) -> tuple[range, ...]:
+    blocks, start = [], 0
+    for onset, members in groupby(d["block"]["onset"] if d["block"] else None for d in decisions):
+        end = start + len(list(members))
+        if onset is not None:
+            blocks.append(range(start, end))
+        start = end
+    return tuple(blocks)

@@ -1,0 +1,86 @@
+"""Region masks, brought from any grid onto the reference's."""
+
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from nibabel.affines import apply_affine, voxel_sizes
+
+from protocols.errors import InputError, warn
+from rtdecode.arrays import Bools, Floats, Ints
+from rtdecode.volumes.volume import Volume
+
+_MAX_SAMPLES_PER_AXIS = 6
+# Air, as a share of the head's bright voxels.
+_BACKGROUND = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """A mask in its own grid."""
+
+    path: Path
+    inside: Bools
+    affine: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Flat C-order voxels of the reference, and the share of each that lies in the mask."""
+
+    voxels: Ints
+    weights: Floats
+
+
+def make_mask(image: Volume, path: Path) -> Mask:
+    """The image's voxels above zero."""
+    inside = image.data > 0
+    if not inside.any():
+        raise InputError(f"The mask {path} is empty: no voxel is above 0. Draw or export it again.")
+    if np.ptp(image.data[inside].astype(np.float64)) > 0:
+        warn(f"The mask {path} holds several values; all voxels above 0 count, and count alike.")
+    return Mask(path, inside, image.affine)
+
+
+def place(mask: Mask, reference: Volume) -> Region:
+    """Find the mask in the reference's grid, through the world coordinates of both."""
+    region = _resample(mask, reference)
+    fix = "Draw it on an image of this participant that is aligned with the reference volume."
+    if not region.voxels.size:
+        raise InputError(f"The mask {mask.path} lies outside the scanned slices. {fix}")
+    intensities = np.nan_to_num(reference.data.ravel())
+    mean = np.average(intensities[region.voxels], weights=region.weights)
+    if mean <= _BACKGROUND * np.percentile(intensities, 98):
+        raise InputError(f"The mask {mask.path} lies outside the head. {fix}")
+    size_ratio = abs(np.linalg.det(reference.affine) / np.linalg.det(mask.affine))
+    share = region.weights.sum() * size_ratio / mask.inside.sum()
+    if share < 0.5:
+        warn(f"Only {share:.0%} of the mask {mask.path} lies within the scanned slices.")
+    return region
+
+
+def _resample(mask: Mask, reference: Volume) -> Region:
+    """Probe each nearby voxel at several points, so that a small, fine mask is not missed."""
+    to_mask = np.linalg.inv(mask.affine) @ reference.affine
+    candidates = _voxels_near(mask, np.linalg.inv(to_mask), reference.data.shape)
+    counts = np.clip(np.ceil(voxel_sizes(to_mask) - 1e-3), 1, _MAX_SAMPLES_PER_AXIS)
+    offsets = list(itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts)))
+    centres = apply_affine(to_mask, candidates)
+    hits = np.zeros(len(candidates))
+    for offset in offsets:
+        points = np.floor(centres + to_mask[:3, :3] @ offset + 0.5).astype(np.intp)
+        within = ((points >= 0) & (points < mask.inside.shape)).all(axis=1)
+        hits[within] += mask.inside[tuple(points[within].T)]
+    voxels = np.ravel_multi_index(tuple(candidates[hits > 0].T), reference.data.shape)
+    return Region(np.asarray(voxels), hits[hits > 0] / len(offsets))
+
+
+def _voxels_near(mask: Mask, to_reference: Floats, shape: tuple[int, ...]) -> Ints:
+    """Indices (n, 3) of the reference's voxels in a box around the mask."""
+    extents = [(axis.min() - 0.5, axis.max() + 0.5) for axis in np.nonzero(mask.inside)]
+    corners = apply_affine(to_reference, list(itertools.product(*extents)))
+    low = np.clip(np.floor(corners.min(axis=0)), 0, shape).astype(np.intp)
+    high = np.clip(np.ceil(corners.max(axis=0)) + 1, 0, shape).astype(np.intp)
+    indices: Ints = np.argwhere(np.ones(high - low, dtype=bool)) + low
+    return indices

@@ -1,0 +1,81 @@
+"""The engine's last stage: adds `feedback` to its messages."""
+
+import heapq
+import itertools
+from collections.abc import Sequence
+
+from protocols.markers import Marker
+from protocols.messages import Message
+from protocols.settings import Protocol
+from rtdecode.feedback.channel import Channel
+from rtdecode.feedback.inputs import FeedbackInputs, fitted, gives_feedback, load_inputs
+from rtdecode.feedback.regions import RegionMeans, RegionSignal
+from rtdecode.preprocess.alignment import Alignment
+from rtdecode.volumes.volume import Volume
+
+
+class Feedback:
+    """One run's feedback. Once built it is pure, so a replay gives the same values.
+
+    With no `inputs`, the constructor reads the protocol's files, as for a session's first run.
+    """
+
+    def __init__(
+        self,
+        protocol: Protocol,
+        classes: Sequence[str],
+        tr_s: float,
+        inputs: FeedbackInputs | None = None,
+    ) -> None:
+        settings = protocol.feedback
+        self._active = gives_feedback(settings, classes)
+        if self._active:
+            settings = fitted(settings, classes, tr_s)
+        self.inputs = inputs or load_inputs(settings, classes, None, tr_s)
+        self._tr_s = tr_s
+        self._channel = Channel(settings, classes, tr_s)
+        self._region = RegionSignal(settings, tr_s) if self.inputs.masks else None
+        self._means: RegionMeans | None = None
+        self._switches: list[tuple[float, int, bool]] = []
+        self._order = itertools.count()
+        self._paused = False
+
+    def set_reference(self, reference: Volume) -> None:
+        """Place the masks on the volume that the run is aligned to. InputError if one misses it."""
+        if self.inputs.masks:
+            self._means = RegionMeans(self.inputs.masks, reference)
+
+    def mark(self, marker: Marker) -> None:
+        """A pause or resume acts from the first volume that ends at or after its time."""
+        if marker.kind in ("pause", "resume"):
+            switch = (marker.time_s, next(self._order), marker.kind == "pause")
+            heapq.heappush(self._switches, switch)
+
+    def decision(
+        self, message: Message, volume: Volume | None, alignment: Alignment | None
+    ) -> Message:
+        """The decision as it is published."""
+        if not self._active:
+            return {**message, "feedback": None}
+        while self._switches and self._switches[0][0] <= (message["volume"] + 1) * self._tr_s:
+            self._paused = heapq.heappop(self._switches)[-1]
+        signal = self._region_signal(message, volume, alignment)
+        return {**message, "feedback": self._channel.decision(message, signal, self._paused)}
+
+    def block(self, message: Message) -> Message:
+        """The block's result as it is published."""
+        return {**message, "feedback": self._channel.block(message) if self._active else None}
+
+    def trial(self, message: Message) -> Message:
+        """The trial's result as it is published."""
+        return message
+
+    def _region_signal(
+        self, message: Message, volume: Volume | None, alignment: Alignment | None
+    ) -> float | None:
+        if self._region is None:
+            return None
+        means = None
+        if self._means and volume and alignment and message["status"] not in ("motion", "missing"):
+            means = self._means.measure(volume, alignment)
+        return self._region.step(message, means)

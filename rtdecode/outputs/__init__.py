@@ -1,0 +1,1 @@
+"""Bridges from the ZeroMQ sockets to the protocols that stimulus programs speak."""

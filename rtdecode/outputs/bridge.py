@@ -1,0 +1,99 @@
+"""The outputs' process: passes each published message to every output."""
+
+import asyncio
+import math
+import socket
+import threading
+import time
+from contextlib import ExitStack, closing
+
+from protocols.errors import InputError
+from protocols.messages import Message
+from protocols.settings.outputs import OutputSettings
+from rtdecode.outputs.child import Parent
+from rtdecode.outputs.link import Link
+from rtdecode.outputs.lsl import LslOutput
+from rtdecode.outputs.markers import MarkerPort
+from rtdecode.outputs.opennft import OpenNftOutput
+from rtdecode.outputs.osc import OscOutput
+from rtdecode.outputs.output import Output, Report
+from rtdecode.outputs.pyneal import PynealOutput
+from rtdecode.outputs.udp import JsonOutput
+from rtdecode.outputs.websocket import WebSocketOutput
+
+_QUIET_S = 0.1
+_REPORT_INTERVAL_S = 10.0
+
+
+class _Reporter:
+    """Passes on one fault of a kind now and then, so that a flood cannot bury other alarms."""
+
+    def __init__(self, parent: Parent) -> None:
+        self._parent = parent
+        self._reported_at: dict[str, float] = {}
+
+    def __call__(self, text: str) -> None:
+        kind, now = " ".join(text.split()[:3]), time.monotonic()
+        if now - self._reported_at.get(kind, -math.inf) > _REPORT_INTERVAL_S:
+            self._reported_at[kind] = now
+            self._parent.report(text=text)
+
+
+async def _open(
+    settings: OutputSettings, link: Link, report: Report, stack: ExitStack
+) -> dict[str, Output]:
+    outputs: dict[str, Output] = {}
+    stack.callback(lambda: [output.close() for output in outputs.values()])
+    if settings.markers:
+        await stack.enter_context(closing(MarkerPort(settings.markers, link.mark))).start()
+    if settings.websocket:
+        outputs["websocket"] = websocket = WebSocketOutput(
+            settings.websocket, settings.websocket_origins, link.mark, report
+        )
+        await websocket.start()
+    if settings.pyneal:
+        outputs["pyneal"] = pyneal = PynealOutput(settings.pyneal, settings, link.decision)
+        await pyneal.start()
+    if settings.udp:
+        outputs["udp"] = JsonOutput(settings.udp)
+    if settings.osc:
+        outputs["osc"] = OscOutput(settings.osc)
+    if settings.opennft:
+        outputs["opennft"] = OpenNftOutput(settings.opennft)
+    if settings.lsl:
+        outputs["lsl"] = LslOutput(f"{socket.gethostname()}-{link.port}")
+    return outputs
+
+
+def _pass_on(message: Message, outputs: dict[str, Output], report: Report) -> None:
+    for name, output in outputs.items():
+        try:
+            output.send(message)
+        except Exception as error:  # One output's fault must not silence the others.
+            report(f"The {name} output could not send a {message['type']}: {error}")
+
+
+async def _serve(parent: Parent) -> None:
+    settings = OutputSettings.model_validate(parent.config["settings"])
+    orphaned = threading.Event()
+    parent.on_exit(orphaned.set)
+    report = _Reporter(parent)
+    link = Link(parent.config["publish"], parent.config["control"], report)
+    with closing(link), ExitStack() as stack:
+        try:
+            await link.connect()
+            outputs = await _open(settings, link, report, stack)
+        except InputError as error:
+            parent.fail(error)
+            return
+        parent.ready()
+        while (message := await link.receive(_QUIET_S)) or not orphaned.is_set():
+            if message:
+                _pass_on(message, outputs, report)
+            await asyncio.sleep(0)  # A burst of messages must leave the servers their turn.
+
+
+if __name__ == "__main__":
+    # ZeroMQ cannot use the event loop that is the default on Windows.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.run(_serve(Parent()))

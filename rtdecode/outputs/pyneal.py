@@ -1,0 +1,89 @@
+"""A server that answers as Pyneal's results server does."""
+
+import asyncio
+import socket
+from collections.abc import Awaitable, Callable
+from contextlib import closing, suppress
+
+from protocols.messages import Message
+from protocols.settings.outputs import OutputSettings
+from rtdecode.outputs.output import listening_socket, to_json
+
+_MAX_VOLUME = 9999  # A request has four digits.
+_REQUEST_TIMEOUT_S = 5.0
+# After a run only its last volumes are served: the next run's task, started before its scan,
+# asks for the first ones and must not get the old run's.
+_TAIL_VOLUMES = 16
+
+Fetch = Callable[[str, int], Awaitable[Message | None]]
+
+
+class PynealOutput:
+    """A connection asks for one volume, as in `0007`, and gets one JSON object."""
+
+    def __init__(self, address: str, settings: OutputSettings, fetch: Fetch) -> None:
+        self._socket = listening_socket(address, "pyneal", socket.SOCK_STREAM)
+        self._settings = settings
+        self._fetch = fetch
+        self._server: asyncio.Server | None = None
+        self._results: dict[int, Message] = {}
+        self._run = ""
+        self._served = range(0)
+        self._number: float | None = None
+
+    async def start(self) -> None:
+        """Begin to answer."""
+        self._server = await asyncio.start_server(self._answer, sock=self._socket)
+
+    def send(self, message: Message) -> None:
+        if message["type"] in ("run_start", "decision") and message["run"] != self._run:
+            self._run, self._results, self._served = message["run"], {}, range(0)
+            self._number = None
+        if message["type"] == "decision" and message["volume"] <= _MAX_VOLUME:
+            result = self._results[message["volume"]] = self._result(message, self._number)
+            self._number = result[self._settings.pyneal_key]
+            self._served = range(message["volume"] + 1)
+        elif message["type"] == "run_end":
+            self._served = self._served[1:][-_TAIL_VOLUMES:]
+
+    def close(self) -> None:
+        (self._server or self._socket).close()
+
+    def _result(self, decision: Message, previous: float | None) -> Message:
+        feedback = decision.get("feedback") or {}
+        # Task scripts compute with this result, so it is always a number. They expect a region's
+        # mean intensity, which here is in percent of its baseline.
+        origin, number = 0.0, feedback.get("value")
+        if feedback.get("source") == "region":
+            origin, number = 100.0, None if feedback["paused"] else feedback["signal"]
+        held = origin if previous is None else previous
+        return {
+            "foundResults": True,
+            **{key: decision[key] for key in ("status", "label", "confidence", "probabilities")},
+            **{key: feedback.get(key) for key in ("value", "level", "paused")},
+            self._settings.pyneal_key: held if number is None else origin + number,
+        }
+
+    async def _look_up(self, request: bytes) -> Message | None:
+        if not request.strip().isdigit() or (volume := int(request)) not in self._served:
+            return None
+        results = self._results
+        if volume not in results and (decision := await self._fetch(self._run, volume)):
+            results[volume] = self._result(decision, None)
+        return results.get(volume)
+
+    async def _answer(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with closing(writer), suppress(OSError, asyncio.CancelledError):
+            async with asyncio.timeout(_REQUEST_TIMEOUT_S):
+                result = await self._look_up(await _read_request(reader))
+                reply = to_json(result or {"foundResults": False})
+                header = f"{len(reply)}\n" if self._settings.pyneal_length_header else ""
+                writer.write((header + reply).encode())
+                await writer.drain()
+
+
+async def _read_request(reader: asyncio.StreamReader) -> bytes:
+    request = b""
+    while len(request) < 4 and not request.endswith(b"\n") and (more := await reader.read(64)):
+        request += more
+    return request[:4]
