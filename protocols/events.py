@@ -143,7 +143,7 @@ def _warn_past_end(rows: list[Row], run_s: float) -> None:
     if late := [row for row in rows if row.onset >= run_s]:
         first = min(late, key=lambda row: row.onset)
         warn(
-            f"{first.where}: {len(late)} of {len(rows)} events, from {first.onset:.10g} s on, start "
-            f"after the run's end at {run_s:g} s. Unless the run was stopped early, check the TR, "
-            "and that onsets count from the run's first volume."
+            f"{first.where}: {len(late)} of {len(rows)} events, from {first.onset:.10g} s on, "
+            f"start after the run's end at {run_s:g} s. Unless the run was stopped early, check "
+            "the TR, and that onsets count from the run's first volume."
         )

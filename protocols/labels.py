@@ -35,7 +35,7 @@ def match_label(text: str, classes: Iterable[str]) -> str | None:
 
 
 def usual_spellings(labels: Iterable[str]) -> dict[str, str]:
-    """For each label that is more often spelt another way, that spelling; a tie goes to lower case."""
+    """For each label that is more often spelt another way, that way; lower case wins a tie."""
     counts = Counter(labels)
     usual: dict[str, str] = {}
     for label in sorted(counts, key=lambda label: (counts[label], label), reverse=True):

@@ -1,0 +1,1 @@
+"""The parts of the synthetic participant: head, activity, noise and movement."""

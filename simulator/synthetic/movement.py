@@ -1,0 +1,89 @@
+"""Head poses: `[tx, ty, tz, rx, ry, rz]` in mm and radians, as in a decision's `motion`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtdecode.arrays import Floats
+from simulator.synthetic.noise import Wander
+
+# As in framewise displacement, a rotation counts as its arc on a sphere of 50 mm.
+_PER_MM = np.array([1, 1, 1, 1 / 50, 1 / 50, 1 / 50])
+_IN_PLANE = np.array([1, 1, 0, 0, 0, 1])
+
+
+@dataclass(frozen=True)
+class Movement:
+    """How the head moves. Sizes are summed over the six axes, as framewise displacement is.
+
+    `slow_mm` is the wander around the day's position. A jerk mostly settles back in seconds.
+    `task_mm` moves the head the same way in every block, and `class_mm` a way of each class's own.
+    """
+
+    slow_mm: float = 0.6
+    jerks_per_minute: float = 0.2
+    jerk_mm: float = 0.8
+    task_mm: float = 0.0
+    class_mm: float = 0.0
+
+
+STILL = Movement(slow_mm=0.0, jerks_per_minute=0.0)
+
+
+def rotation(pose: Floats) -> Floats:
+    """The matrix `Rz Ry Rx` of a pose."""
+    (cx, cy, cz), (sx, sy, sz) = np.cos(pose[3:]), np.sin(pose[3:])
+    about_x = np.array([[1, 0, 0], [0, cx, -sx], [0, sx, cx]])
+    about_y = np.array([[cy, 0, sy], [0, 1, 0], [-sy, 0, cy]])
+    about_z = np.array([[cz, -sz, 0], [sz, cz, 0], [0, 0, 1]])
+    return np.asarray(about_z @ about_y @ about_x)
+
+
+def relative_pose(pose: Floats, reference: Floats) -> Floats:
+    """What motion correction should find for `pose`, if its reference was taken at `reference`."""
+    turn = rotation(pose) @ rotation(reference).T
+    angles = (
+        math.atan2(turn[2, 1], turn[2, 2]),
+        -math.asin(turn[2, 0]),
+        math.atan2(turn[1, 0], turn[0, 0]),
+    )
+    return np.array([*(pose[:3] - turn @ reference[:3]), *angles])
+
+
+def free_axes(n_slices: int) -> Floats:
+    """A pose's units a millimetre. One or two slices cannot show through-plane motion."""
+    return _PER_MM * (_IN_PLANE if n_slices < 3 else 1)
+
+
+def random_direction(axes: Floats, rng: np.random.Generator) -> Floats:
+    """A change of pose whose framewise displacement is 1 mm."""
+    direction = rng.standard_normal(6) * (axes > 0)
+    return np.asarray(axes * direction / np.abs(direction).sum())
+
+
+class Mover:
+    """One run's poses. `habits` has a direction for each class, and last one for the task."""
+
+    def __init__(
+        self,
+        movement: Movement,
+        axes: Floats,
+        habits: Floats,
+        tr_s: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._movement, self._axes, self._tr_s, self._rng = movement, axes, tr_s, rng
+        self._locked = movement.class_mm * habits[:-1] + movement.task_mm * habits[-1]
+        self._slow = Wander((6,), 400.0, tr_s, rng)
+        self._jerk = np.zeros(6)
+
+    def step(self, activity: Floats) -> Floats:
+        """The next volume's pose, given each class's activity."""
+        movement = self._movement
+        self._jerk *= math.exp(-self._tr_s / 10)
+        if self._rng.random() < movement.jerks_per_minute * self._tr_s / 60:
+            self._jerk += movement.jerk_mm * random_direction(self._axes, self._rng)
+        mean_size = np.count_nonzero(self._axes) * math.sqrt(2 / math.pi)
+        slow = movement.slow_mm / mean_size * self._axes * self._slow.step()
+        return np.asarray(slow + self._jerk + activity @ self._locked)
