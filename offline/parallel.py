@@ -6,9 +6,11 @@ they were computed.
 
 import logging
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import joblib
 from rich.console import Console
@@ -16,6 +18,9 @@ from rich.progress import MofNCompleteColumn, Progress
 from threadpoolctl import threadpool_limits
 
 from protocols.errors import InputError, missing_extra
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -31,28 +36,33 @@ def parallel_map(
     description: str = "Working",
 ) -> list[Result]:
     """`function` of each item, in order, with a progress bar on a terminal's standard error."""
-    if scheduler is None and (jobs == 1 or len(items) < 2):
+    if scheduler is not None:
+        return _on_cluster(function, items, scheduler, description)
+    if jobs == 1 or len(items) < 2:
         with threadpool_limits(1):
             return _collect(map(function, items), len(items), description)
-    calls = (joblib.delayed(_on_one_thread)(function, item) for item in items)
-    if scheduler is None:
-        workers = joblib.Parallel(min(jobs, len(items)), return_as="generator")
-        return _collect(workers(calls), len(items), description)
-    with _cluster(scheduler), _progress() as progress:
-        task = progress.add_task(description, total=len(items))
-
-        class Reporting(joblib.Parallel):  # type: ignore[misc]
-            def print_progress(self) -> None:
-                progress.update(task, completed=self.n_completed_tasks)
-
-        return list(Reporting(n_jobs=-1, batch_size=1, pre_dispatch="all")(calls))
+    workers = joblib.Parallel(min(jobs, len(items)), return_as="generator")
+    results = workers(joblib.delayed(_on_one_thread)(function, item) for item in items)
+    return _collect(results, len(items), description)
 
 
-def check_scheduler(address: str | None) -> None:
-    """Fail now, not after the preprocessing, if the cluster cannot be used."""
-    if address is not None:
-        with _cluster(address):
-            pass
+@dataclass(frozen=True)
+class Workers:
+    """Where work runs: `jobs` local processes, or the Dask cluster at `scheduler`."""
+
+    jobs: int = 1
+    scheduler: str | None = None
+
+    def map(
+        self, function: Callable[[Item], Result], items: Sequence[Item], description: str
+    ) -> list[Result]:
+        return parallel_map(function, items, self.jobs, self.scheduler, description)
+
+    def check(self) -> None:
+        """Fail now, not after the preprocessing, if the cluster cannot be used."""
+        if self.scheduler is not None:
+            with _cluster(self.scheduler):
+                pass
 
 
 def _on_one_thread(function: Callable[[Item], Result], item: Item) -> Result:
@@ -60,24 +70,44 @@ def _on_one_thread(function: Callable[[Item], Result], item: Item) -> Result:
         return function(item)
 
 
-def _progress() -> Progress:
-    console = Console(stderr=True)
-    return Progress(
-        *Progress.get_default_columns(),
-        MofNCompleteColumn(),
-        console=console,
-        transient=True,
-        disable=not console.is_terminal,
-    )
-
-
 def _collect(results: Iterable[Result], total: int, description: str) -> list[Result]:
-    with _progress() as progress:
-        return list(progress.track(results, total, description=description))
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        return list(bar.track(results, total, description=description))
+
+
+def _on_cluster(
+    function: Callable[[Item], Result], items: Sequence[Item], address: str, description: str
+) -> list[Result]:
+    with _cluster(address) as client, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        # The function holds the data. joblib's Dask back end would scatter it, and scattered
+        # data dies with its worker; a task's result is sent once and can be made again.
+        shared = client.submit(_unwrap, _Opaque(function), pure=False)
+        futures = [client.submit(_run, shared, _Opaque(item), pure=False) for item in items]
+        return _collect((future.result() for future in futures), len(items), description)
+
+
+class _Opaque(Generic[Item]):
+    """Stops Dask from reading a value as part of its graph."""
+
+    def __init__(self, value: Item) -> None:
+        self.value = value
+
+
+def _unwrap(wrapped: _Opaque[Item]) -> Item:
+    return wrapped.value
+
+
+def _run(function: Callable[[Item], Result], item: _Opaque[Item]) -> Result:
+    return _on_one_thread(function, item.value)
 
 
 @contextmanager
-def _cluster(address: str) -> Iterator[None]:
+def _cluster(address: str) -> Iterator["Client"]:
     if not re.fullmatch(r"(tcp|tls)://[^\s/]+:\d{1,5}", address):
         raise InputError(
             f"--scheduler {address!r} is not an address. Give the one that `dask scheduler` "
@@ -95,8 +125,7 @@ def _cluster(address: str) -> Iterator[None]:
             f"No Dask scheduler answered at {address} ({error}). Start one with `dask scheduler`, "
             "or use --jobs."
         ) from None
-    # Scattered data dies with its worker; data sent with each task is sent again.
-    with client, joblib.parallel_config(backend="dask", wait_for_workers_timeout=0):
+    with client:
         try:
             client.wait_for_workers(1, timeout=_CONNECT_TIMEOUT_S)
         except TimeoutError:
@@ -104,4 +133,4 @@ def _cluster(address: str) -> Iterator[None]:
                 f"The Dask scheduler at {address} has no workers. Start some with "
                 f"`dask worker {address}`."
             ) from None
-        yield
+        yield client

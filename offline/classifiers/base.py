@@ -72,7 +72,8 @@ class FreezingClassifier(ClassifierMixin, BaseEstimator, ABC):  # type: ignore[m
         margins, seen = [], []
         for held_out in block_folds(labels, examples.groups, _REBALANCING_FOLDS):
             inner = self._learn(examples.subset(~held_out), labels[~held_out])
-            margins.append(inner.margins(examples.features[held_out]))
+            # The lean falls as 1 / n_frames, so a fit to fewer frames overstates it.
+            margins.append(inner.margins(examples.features[held_out]) * np.mean(~held_out))
             seen.append(labels[held_out])
         if not seen or len(np.unique(np.concatenate(seen))) < frozen.n_classes:
             return frozen

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rtdecode.arrays import Floats, Ints
+from rtdecode.arrays import Bools, Floats, Ints
 
 REST = -1
 
@@ -20,3 +20,12 @@ class TrainingFrames:
     blocks: Ints
     runs: Ints
     times_s: Floats
+
+    def subset(self, frames: Bools) -> "TrainingFrames":
+        return TrainingFrames(
+            self.features[frames],
+            self.labels[frames],
+            self.blocks[frames],
+            self.runs[frames],
+            self.times_s[frames],
+        )

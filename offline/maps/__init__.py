@@ -1,0 +1,1 @@
+"""Brain maps of where the classes are told apart."""

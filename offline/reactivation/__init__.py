@@ -1,0 +1,1 @@
+"""Spontaneous reactivation of trained patterns at rest (Schrouff et al. 2012)."""
