@@ -84,6 +84,7 @@ class Channel:
     def _fields(self, target: str | None, signal: float | None) -> Message:
         return {
             "source": self._settings.signal,
+            "timing": self._settings.timing,
             "target": target,
             "signal": signal,
             "value": self._gauge.value,

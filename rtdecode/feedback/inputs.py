@@ -86,7 +86,7 @@ def _read_mask(path: Path) -> Mask:
     image = _open(path, "mask")
     if image.layout.n_volumes != 1:
         raise InputError(
-            f"The mask {path} holds {image.layout.n_volumes} volumes. Save each region as a 3D file."
+            f"The mask {path} has {image.layout.n_volumes} volumes. Give each region its own file."
         )
     (volume,) = image.volumes()
     return make_mask(volume, path)
