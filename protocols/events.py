@@ -118,7 +118,7 @@ def _merged_spellings(rows: list[Row]) -> dict[str, str]:
         row = next(row for row in loose if label_from_cell(row.cell) in spellings)
         merged = ", ".join(f"{quoted(a)} as {quoted(b)}" for a, b in list(spellings.items())[:5])
         warn(
-            f"{row.where}: labels that differ only by case or spaces are one class, which reads "
+            f"{row.where}: labels that differ only by case or spacing are one class, which reads "
             f"{merged}. To keep them apart, set match_case = true under [events] in the protocol."
         )
     return spellings

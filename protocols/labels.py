@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from protocols.safe_text import spreadsheet_text
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+_TERMINAL_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _ESCAPE = re.compile(r"\\u([0-9a-f]{4})|\\U([0-9a-f]{8})")
 # R and MATLAB write these for a missing value, but either may also be a class.
 DOUBTFUL_BLANKS = ("NA", "NaN", "nan", "NULL", "null")
@@ -16,12 +17,14 @@ DOUBTFUL_BLANKS = ("NA", "NaN", "nan", "NULL", "null")
 
 def clean_label(text: str) -> str:
     """The text in composed Unicode form, with single spaces and none at either end."""
-    return unicodedata.normalize("NFC", " ".join(text.translate(_INVISIBLE).split()))
+    visible = _TERMINAL_COLOUR.sub("", text).translate(_INVISIBLE)
+    return unicodedata.normalize("NFC", " ".join(visible.split()))
 
 
 def label_key(text: str) -> str:
-    """The same for labels that differ only by case, spaces or Unicode form."""
-    return unicodedata.normalize("NFKC", clean_label(text)).casefold().replace(" ", "")
+    """The same for labels that differ only by case, spaces, Unicode form or a final full stop."""
+    key = unicodedata.normalize("NFKC", clean_label(text)).casefold().replace(" ", "")
+    return key.removesuffix(".") if key[-2:-1].isalnum() else key
 
 
 def match_label(text: str, classes: Iterable[str]) -> str | None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from protocols.errors import InputError
+from protocols.errors import InputError, warn
 from protocols.limits import MAX_PROTOCOL_CHARACTERS
 from protocols.retype import retype
 from protocols.settings import Protocol
@@ -45,6 +45,8 @@ def load_protocol(source: str | Path | None) -> Protocol:
             f"{path} has more than {MAX_PROTOCOL_CHARACTERS:,} characters, the limit for a "
             "protocol. Check that it is the right file."
         )
+    if not text.strip():
+        warn(f"{path} is empty, so every setting has its default. Check that it was saved.")
     try:
         return Protocol.model_validate(_parse(text, path), context=path.absolute().parent)
     except ValidationError as error:

@@ -12,7 +12,8 @@ from protocols.retype import retype
 from protocols.text import closest, quoted, read_text
 
 _MAX_TR_S = 60.0
-_STRING_OR_LAST_COMMA = re.compile(r'("(?:[^"\\\n]|\\.)*+"?)|,(?=\s*+[\]}])')
+# A string, to keep, or a comment or a trailing comma, to drop.
+_NOT_JSON = re.compile(r'("(?:[^"\\\n]|\\.)*+"?)|(?://|#)[^\n]*|,(?=\s*+[\]}])')
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,16 @@ def _plain(key: str) -> str:
 
 
 def _parse(text: str, path: Path) -> _Fields:
+    if not text.strip():
+        raise InputError(
+            f'{path} is empty. Write it as in {{"RepetitionTime": 2.5}}, or remove it.'
+        )
     decoder = json.JSONDecoder(object_pairs_hook=_Fields, strict=False)
     try:
         try:
             fields = decoder.decode(text)
         except json.JSONDecodeError:
-            fields = decoder.decode(_STRING_OR_LAST_COMMA.sub(r"\1", retype(text)))
+            fields = decoder.decode(_NOT_JSON.sub(r"\1", retype(text)))
     except json.JSONDecodeError as error:
         line = text.split("\n")[error.lineno - 1].strip()
         raise InputError(

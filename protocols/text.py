@@ -25,6 +25,10 @@ _NOT_TEXT = {
     b"MATLAB 5.0": "a MATLAB file",
     b"MATLAB 7.3": "a MATLAB file",
 }
+# Latin-1 stands in for the five bytes that Windows-1252 lacks, so that no two labels merge.
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _SAVE_AS_TEXT = "Save it as plain text in UTF-8."
 
 
@@ -106,10 +110,9 @@ def _evident_encoding(raw: bytes) -> str | None:
 
 def _decode_code_page(raw: bytes, first_bad: int, path: Path) -> str:
     """A file does not say which code page it is in, so the guess is shown to the user."""
-    # Latin-1 stands in for the five bytes that Windows-1252 lacks, so that no two labels merge.
-    table = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-    text = raw.decode("latin-1").translate(table)
-    number = len(re.findall("\r\n?|\n", text[:first_bad]))
+    # Only the bytes that are not UTF-8 are guessed: one pasted word must not garble the rest.
+    text = raw.decode(errors="surrogateescape").translate(_STRAY_BYTES)
+    number = len(re.findall(b"\r\n?|\n", raw[:first_bad]))
     line = re.split("\r\n?|\n", text, maxsplit=number + 1)[number]
     warn(
         f"{path} is not UTF-8, so it is read as Western European (Windows-1252): "

@@ -11,7 +11,10 @@ _GROUPED = re.compile(
     r"[+-]?[1-9]\d{0,2}(?P<group>[.,' ])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d+)?", re.ASCII
 )
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
-_TYPOGRAPHY = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '")
+_TYPOGRAPHY = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '") | {
+    0xFEE0 + ord(character): character
+    for character in "0123456789.,+-"  # Full-width forms.
+}
 _MAX_CHARACTERS = 40
 _MAX_VALUE = 1e15
 
@@ -25,7 +28,7 @@ class NumberReader:
     """Reads one file's numbers. Its other cells settle whether "1,500" is 1.5 or 1500."""
 
     def __init__(self, cells: Iterable[str], *, semicolons: bool = False) -> None:
-        plain = (_without_groups(cell) or "" for cell in cells if not _EITHER_WAY.fullmatch(cell))
+        plain = (_without_groups(cell) or "" for cell in cells if not _doubtful_mark(cell))
         marks = {mark for cell in plain for mark in ".," if mark in cell}
         # Spreadsheets separate cells by semicolons just where the comma is the decimal mark.
         self._decimal_marks = marks or ({".", ","} if semicolons else {"."})
@@ -38,13 +41,18 @@ class NumberReader:
                 f"{where}: the {column} {quoted(cell)} is not a usable number. "
                 "Write the number alone, as in 12.5, or remove the row."
             )
-        either_way = _EITHER_WAY.fullmatch(cell)
-        if either_way and either_way[1] not in self._decimal_marks:
+        if (mark := _doubtful_mark(cell)) and mark not in self._decimal_marks:
             raise InputError(
                 f"{where}: the {column} {quoted(cell)} may be {value:g} or {value * 1000:.0f}. "
                 "Save the numbers with a decimal point and no thousands separator."
             )
         return value
+
+
+def _doubtful_mark(cell: str) -> str | None:
+    """The point or comma that may just as well separate thousands."""
+    either_way = _EITHER_WAY.fullmatch(cell[:_MAX_CHARACTERS].translate(_TYPOGRAPHY))
+    return either_way[1] if either_way else None
 
 
 def _without_groups(cell: str) -> str | None:

@@ -8,6 +8,7 @@ from pydantic import (
     AfterValidator,
     BaseModel,
     ConfigDict,
+    ValidationError,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
     field_validator,
@@ -21,8 +22,15 @@ class Section(BaseModel):
 
     @field_validator("*", mode="wrap")
     @classmethod
-    def _true_is_no_number(cls, given: Any, validate: ValidatorFunctionWrapHandler) -> Any:
-        value = validate(given)
+    def _as_typed(cls, given: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+        """A choice may be typed in any case. `true` is not 1, though pydantic would take it."""
+        try:
+            value = validate(given)
+        except ValidationError as error:
+            if not isinstance(given, str) or error.errors()[0]["type"] != "literal_error":
+                raise
+            word = given.strip().lower()
+            value = validate(int(word) if word.isdecimal() else word)
         if isinstance(given, bool) and not isinstance(value, bool):
             raise ValueError("it takes a number, not true or false")
         return value
