@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from protocols.errors import InputError
 from protocols.events import Event
 from protocols.text import closest
 
-Classes: TypeAlias = tuple[str, ...]
+Classes = tuple[str, ...]
 
 _THREE = ("face", "house", "tool")
 _LEAD_IN_S = 12.0

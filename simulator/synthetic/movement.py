@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from protocols.errors import InputError
 from rtdecode.arrays import Floats
 from simulator.synthetic.noise import Wander
 
@@ -29,6 +30,20 @@ class Movement:
 
 
 STILL = Movement(slow_mm=0.0, jerks_per_minute=0.0)
+_NAMED = {
+    "none": STILL,
+    "usual": Movement(),
+    "restless": Movement(slow_mm=2.5, jerks_per_minute=2.0, jerk_mm=2.5),
+    "task": Movement(task_mm=0.8),
+    "class": Movement(class_mm=0.8),
+}
+
+
+def find_movement(name: str) -> Movement:
+    """The kind of movement of that name."""
+    if name not in _NAMED:
+        raise InputError(f"There is no motion {name!r}. Choose one of {', '.join(_NAMED)}.")
+    return _NAMED[name]
 
 
 def rotation(pose: Floats) -> Floats:
