@@ -42,10 +42,11 @@ class Client:
 
     Background threads receive messages, fetch any that were dropped, and resend markers until
     they are acknowledged, also across a restart of the service. Any thread may call any method.
+    With `publish=None` the client only sends markers and requests.
     """
 
     def __init__(
-        self, publish: str = "tcp://127.0.0.1:5570", control: str = "tcp://127.0.0.1:5571"
+        self, publish: str | None = "tcp://127.0.0.1:5570", control: str = "tcp://127.0.0.1:5571"
     ) -> None:
         self.heartbeat: Message | None = None
         self._control = control
@@ -63,11 +64,10 @@ class Client:
         self._offset_at: float | None = None
         try:
             self._connect(zmq.REQ, control).close()
-            subscriber = self._connect(zmq.SUB, publish)
+            subscriber = None if publish is None else self._connect(zmq.SUB, publish)
         except ValueError:
             self._context.term()
             raise
-        subscriber.subscribe(b"")
         self._follower = threading.Thread(target=self._follow, args=(subscriber,), daemon=True)
         self._sender = threading.Thread(target=self._send_markers, daemon=True)
         self._follower.start()
@@ -82,7 +82,7 @@ class Client:
     @property
     def connected(self) -> bool:
         """Whether the service was heard in the last few seconds."""
-        return monotonic() - self._heard_at < _SILENCE_S
+        return self._ready.is_set() and monotonic() - self._heard_at < _SILENCE_S
 
     def wait(self, timeout: float | None = 60.0) -> Message:
         """Wait until the service is ready for volumes, and return its status."""
@@ -91,7 +91,7 @@ class Client:
                 f"No rtdecode service answered within {timeout:g} s. Check that `rtdecode serve` "
                 "is running, and that its --publish and --control addresses are this client's."
             )
-        return self.status()
+        return self.request("status", timeout)
 
     def latest(self, type: str = "decision") -> Message | None:
         """The newest message of this type since the run began, or None. It never blocks."""
@@ -226,8 +226,12 @@ class Client:
                 if self._closed.is_set():
                     raise
 
-    def _follow(self, subscriber: zmq.Socket[bytes]) -> None:
+    def _follow(self, subscriber: zmq.Socket[bytes] | None) -> None:
+        if subscriber is None:
+            self._ready.set()
+            return
         with subscriber:
+            subscriber.subscribe(b"")
             while not self._closed.is_set():
                 if subscriber.poll(50):
                     self._heard_at = monotonic()

@@ -1,6 +1,7 @@
 """The files of a record, and what the structured ones hold."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -8,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from protocols.events import Event
 from protocols.markers import Marker
+from rtdecode.record.journal import to_line
 
 VERSION = 1
 MANIFEST = "record.json"
@@ -62,6 +64,20 @@ class PlacedMarker(BaseModel):
     position: int = Field(ge=0)
     by_clock: bool
     marker: Marker
+
+    def line(self) -> bytes:
+        """Its line in the record's markers file."""
+        return to_line(self.model_dump(mode="json"))
+
+    def shifted(self, n_dropped: int, tr_s: float) -> "PlacedMarker":
+        """The marker in a run whose first volumes are dropped as dummy scans after all.
+
+        A time or volume that the stimulus program gave counts from after those already.
+        """
+        time_s = self.marker.time_s - (n_dropped * tr_s if self.by_clock else 0.0)
+        marker = replace(self.marker, time_s=time_s)
+        position = max(self.position - n_dropped, 0)
+        return PlacedMarker(id=self.id, position=position, by_clock=self.by_clock, marker=marker)
 
 
 def run_names(out: Path) -> list[str]:

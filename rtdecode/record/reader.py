@@ -40,6 +40,14 @@ class Record:
             return self.volume_files.count()
         return sum(1 for _ in self.messages("decision"))
 
+    def protocol(self) -> Protocol:
+        """The settings that were in force."""
+        try:
+            return Protocol.model_validate(self.manifest.protocol)
+        except ValidationError:
+            path = self.path / layout.MANIFEST
+            raise InputError(f"The protocol in {path} is damaged. Restore the file.") from None
+
     def messages(self, type: str | None = None) -> Iterator[Message]:
         """The published messages in order, or those of one type."""
         entries = read_entries(self.path / layout.LOG)
@@ -56,7 +64,7 @@ class Record:
             markers = [PlacedMarker.model_validate(entry) for entry in read_entries(path)]
         except ValidationError:
             raise InputError(f"{path} is damaged. Restore it from a copy.") from None
-        return [_shifted(placed, n_dropped, self.manifest.tr_s or 0.0) for placed in markers]
+        return [placed.shifted(n_dropped, self.manifest.tr_s or 0.0) for placed in markers]
 
     def events(self, n_dropped: int = 0, tr_s: float | None = None) -> tuple[Event, ...]:
         """Those of the events file that the run was given, and its labelled markers."""
@@ -99,14 +107,6 @@ def open_record(path: Path, protocol: Protocol | None = None) -> Run:
 
     name = path.resolve().name
     return Run(name, path, tr_s, len(numbers), record.events(numbers.start, tr_s), volumes)
-
-
-def _shifted(placed: PlacedMarker, n_dropped: int, tr_s: float) -> PlacedMarker:
-    """A time that the stimulus program gave counts from after the dummy scans already."""
-    time_s = placed.marker.time_s - (n_dropped * tr_s if placed.by_clock else 0.0)
-    position = max(placed.position - n_dropped, 0)
-    marker = replace(placed.marker, time_s=time_s)
-    return placed.model_copy(update={"position": position, "marker": marker})
 
 
 def _read_manifest(folder: Path) -> Manifest:

@@ -6,8 +6,8 @@ import shutil
 from pathlib import Path
 
 from rtdecode.record import layout
-from rtdecode.record.journal import Journal, to_line
-from rtdecode.record.layout import Manifest
+from rtdecode.record.journal import Journal
+from rtdecode.record.layout import Manifest, PlacedMarker
 from rtdecode.record.message_log import MessageLog
 from rtdecode.record.volume_files import VolumeFiles
 
@@ -77,12 +77,13 @@ class RecordWriter:
 
     def inherit(self, earlier: "RecordWriter") -> None:
         """Start with the volumes and markers of an earlier record of the same scan."""
-        self.flush()
+        shift = self.manifest.skip_volumes - earlier.manifest.skip_volumes
         with contextlib.suppress(OSError):
-            for entry in earlier.markers:
-                self.markers.append(to_line(entry))
-            for path in earlier.volume_files.folder.iterdir():
-                _share(path, self.volume_files.folder / path.name)
+            for placed in map(PlacedMarker.model_validate, earlier.markers):
+                self.markers.append(placed.shifted(shift, self.manifest.tr_s or 0.0).line())
+            for number in range(max(shift, 0), earlier.volume_files.count()):
+                if (path := earlier.volume_files.path(number)).exists():
+                    _share(path, self.volume_files.path(number - shift))
 
     def _write_manifest(self) -> None:
         try:

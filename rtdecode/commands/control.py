@@ -1,0 +1,81 @@
+"""`rtdecode control`."""
+
+import json
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from protocols.errors import InputError
+from rtdecode.commands import options
+
+_ANSWER_S = 5.0
+_LOADING_S = 300.0
+
+
+class Action(StrEnum):
+    STATUS = "status"
+    LOAD_MODEL = "load-model"
+    PAUSE = "pause"
+    RESUME = "resume"
+    END_RUN = "end-run"
+    BLOCK = "block"
+    BLOCK_END = "block-end"
+    TRIAL = "trial"
+    CLIENT_FILE = "client-file"
+
+
+_MARKERS = (Action.BLOCK, Action.BLOCK_END, Action.TRIAL)
+
+
+def control(
+    action: Annotated[
+        Action, typer.Argument(metavar="ACTION", help=f"One of: {', '.join(Action)}.")
+    ] = Action.STATUS,
+    subject: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[WHAT]",
+            help="The model for load-model, a block's or trial's label, or a path for client-file.",
+        ),
+    ] = None,
+    time: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="A marker's run time. Default: now.")
+    ] = None,
+    volume: Annotated[int | None, typer.Option(metavar="N", help="A marker's volume.")] = None,
+    duration: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="How long a block or trial lasts.")
+    ] = None,
+    address: options.ControlOption = options.DEFAULT_CONTROL,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Operate a running service, send it a marker, or write the stimulus client to a file."""
+    from rtdecode.service import remote
+
+    fields: dict[str, Any] = {"time": time, "volume": volume, "duration": duration}
+    _check_arguments(action, subject, fields)
+    if action is Action.CLIENT_FILE:
+        print(f"Wrote {remote.write_client_file(Path(subject or '.'))}")
+        return
+    name = action.replace("-", "_")
+    if action in _MARKERS:
+        reply = remote.ask(address, "marker", _ANSWER_S, kind=name, label=subject, **fields)
+    elif action is Action.LOAD_MODEL:
+        remote.ask(address, "status", _ANSWER_S)
+        reply = remote.ask(address, name, _LOADING_S, path=str(Path(str(subject)).resolve()))
+    else:
+        reply = remote.ask(address, name, _ANSWER_S)
+    print(json.dumps(reply) if as_json else remote.describe_reply(name, reply))
+
+
+def _check_arguments(action: Action, subject: str | None, fields: dict[str, Any]) -> None:
+    if action is Action.LOAD_MODEL and subject is None:
+        raise InputError("Name the model: rtdecode control load-model MODEL.rtd")
+    takes_subject = (Action.LOAD_MODEL, Action.BLOCK, Action.TRIAL, Action.CLIENT_FILE)
+    if subject is not None and action not in takes_subject:
+        raise InputError(
+            f"`control {action}` takes no argument, but got {subject!r}. Leave it out."
+        )
+    if action not in _MARKERS and any(value is not None for value in fields.values()):
+        raise InputError(f"--time, --volume and --duration are for markers, not for {action}.")

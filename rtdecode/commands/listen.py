@@ -1,0 +1,42 @@
+"""`rtdecode listen`."""
+
+import contextlib
+import json
+import sys
+from typing import Annotated
+
+import typer
+
+from rtdecode.commands import options
+
+
+def listen(
+    publish: options.PublishOption = options.DEFAULT_PUBLISH,
+    control: options.ControlOption = options.DEFAULT_CONTROL,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print each message as a line of JSON.")
+    ] = False,
+    once: Annotated[bool, typer.Option("--once", help="Exit when a run ends.")] = False,
+) -> None:
+    """Print the service's messages, from the start of the run in progress, until Ctrl-C."""
+    from protocols.addresses import connectable
+    from protocols.client import Client
+    from rtdecode.service.summary import describe
+
+    addresses = connectable(publish, "--publish"), connectable(control, "--control")
+    said = None
+    with contextlib.suppress(KeyboardInterrupt), Client(*addresses) as client:
+        while True:
+            message = client.receive(timeout=1.0)
+            if client.connected:
+                link = f"Listening to {publish}."
+            else:
+                link = (
+                    f"Waiting for a service that publishes on {publish} and answers on {control}."
+                )
+            if link != said:
+                print(said := link, file=sys.stderr)
+            if message:
+                print(json.dumps(message) if as_json else describe(message), flush=True)
+                if once and message["type"] == "run_end":
+                    return

@@ -1,0 +1,98 @@
+"""`rtdecode serve`."""
+
+import os
+import signal
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from protocols.errors import InputError
+from rtdecode.commands import options
+
+DEFAULT_CONSOLE_PORT = 5580
+
+
+def serve(
+    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Gets a folder for each run.")],
+    model: Annotated[
+        Path | None,
+        typer.Argument(metavar="[MODEL]", help="A model made by `train`. Without: only record."),
+    ] = None,
+    watch: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The scanner's export folder.")
+    ] = None,
+    feed: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Take volumes over ZeroMQ instead.")
+    ] = None,
+    pyneal_feed: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Take volumes from Pyneal Scanner.")
+    ] = None,
+    publish: options.PublishOption = options.DEFAULT_PUBLISH,
+    control: options.ControlOption = options.DEFAULT_CONTROL,
+    events: options.EventsOption = None,
+    protocol: options.ProtocolOption = None,
+    tr: options.TrOption = None,
+    skip: options.SkipOption = None,
+    event_unit: options.EventUnitOption = None,
+    label_column: options.LabelColumnOption = None,
+    console: Annotated[
+        bool, typer.Option("--console", help="Serve the operator's page and the feedback display.")
+    ] = False,
+    console_port: Annotated[
+        int, typer.Option(metavar="PORT", min=0, max=65535, help="The console's port.")
+    ] = DEFAULT_CONSOLE_PORT,
+    blind: Annotated[
+        bool, typer.Option("--blind", help="The console does not tell sham from true feedback.")
+    ] = False,
+) -> None:
+    """Decode volumes as they come, publish the decisions and record each run, until Ctrl-C."""
+    should_stop = _stop_on_signals()
+    # Idle BLAS threads spin, and take the processor from the next volume.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    kind, source = _one_source(watch, feed, pyneal_feed)
+
+    from protocols.protocol_file import load_protocol, override
+    from rtdecode.service import launch
+    from rtdecode.service.models import Choice
+
+    given = override(
+        load_protocol(protocol),
+        scanner={"tr_s": tr, "skip_volumes": skip},
+        events={"unit": event_unit, "label_column": label_column},
+    )
+    port = console_port if console else None
+    wiring = launch.Wiring(kind, source, out, publish, control, port, blind)
+    launch.serve(Choice(model, given, events), wiring, should_stop)
+
+
+def _one_source(
+    watch: Path | None, feed: str | None, pyneal_feed: str | None
+) -> tuple[Literal["folder", "feed", "pyneal"], str]:
+    match watch, feed, pyneal_feed:
+        case Path(), None, None:
+            return "folder", str(watch)
+        case None, str(address), None:
+            return "feed", address
+        case None, None, str(address):
+            return "pyneal", address
+    raise InputError(
+        "Give exactly one source of volumes: --watch DIR, --feed ADDRESS or --pyneal-feed ADDRESS."
+    )
+
+
+def _stop_on_signals() -> Callable[[], bool]:
+    """The first signal asks the service to finish its records; a second Ctrl-C ends it at once."""
+    received: list[int] = []
+
+    def note(number: int, _: object) -> None:
+        received.append(number)
+        if number == signal.SIGINT:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), note)
+    return lambda: bool(received)

@@ -1,0 +1,44 @@
+"""The service's clock, and how a run's clock lies on it."""
+
+import time
+from collections import deque
+
+_UNIX_OFFSET_S = time.time() - time.monotonic()
+_N_RECENT = 64
+
+
+def service_clock(monotonic_s: float | None = None) -> float:
+    """Unix time, so it means the same after a restart, but never stepped while the service runs."""
+    return (time.monotonic() if monotonic_s is None else monotonic_s) + _UNIX_OFFSET_S
+
+
+def start_implied_by(volume: int, arrived_at: float, tr_s: float) -> float:
+    """Volume n is acquired from n TR to (n + 1) TR, so the run began no later than this."""
+    return arrived_at - (volume + 1) * tr_s
+
+
+class RunClock:
+    """Takes the start of the run from the most punctual of the recent volumes.
+
+    That is late by the scanner's shortest export delay, which cannot be seen from here. Only
+    recent volumes count, so that a TR which is rounded in the header does not add up.
+    """
+
+    def __init__(self, tr_s: float, started_at: float, heard_at: float) -> None:
+        self.tr_s = tr_s
+        self.heard_at = heard_at
+        self._starts = deque([started_at], maxlen=_N_RECENT)
+
+    def observe(self, volume: int, arrived_at: float) -> bool:
+        """Note an arrival (a dummy scan's number is negative); is it more than a TR overdue?"""
+        start = start_implied_by(volume, arrived_at, self.tr_s)
+        self._starts.append(start)
+        self.heard_at = max(self.heard_at, arrived_at)
+        return start - min(self._starts) > self.tr_s
+
+    def run_time_s(self, clock_s: float) -> float:
+        return clock_s - min(self._starts)
+
+    def is_silent(self) -> bool:
+        """Whether the scan may be over. A folder never says so: its files just stop coming."""
+        return service_clock() - self.heard_at > max(3 * self.tr_s, 5.0)

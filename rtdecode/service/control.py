@@ -1,0 +1,171 @@
+"""The control socket: one reply to each request, whatever the request holds."""
+
+import logging
+from concurrent.futures import Future
+from pathlib import Path
+
+import msgpack
+import zmq
+
+from protocols.control import (
+    LoadModelRequest,
+    MarkerRequest,
+    MessagesRequest,
+    Request,
+    parse_request,
+)
+from protocols.errors import InputError
+from protocols.messages import Message, State
+from rtdecode.service.clock import service_clock
+from rtdecode.service.models import Models
+from rtdecode.service.publisher import Publisher
+from rtdecode.service.run import internal_error_text
+from rtdecode.service.session import Session
+from rtdecode.service.setup import Setup
+
+_log = logging.getLogger(__name__)
+
+
+class Control:
+    """Answers on a ROUTER socket, so a client may use REQ or DEALER, and may vanish."""
+
+    def __init__(
+        self, socket: zmq.Socket[bytes], session: Session, models: Models, publisher: Publisher
+    ) -> None:
+        self.socket = socket
+        self._session = session
+        self._models = models
+        self._publisher = publisher
+        self._loading: Future[Setup] | None = None
+        self._loader: list[bytes] = []
+
+    @property
+    def is_loading(self) -> bool:
+        return self._loading is not None
+
+    def state(self) -> State:
+        run, clock = self._session.run, self._session.clock
+        if self._loading:
+            return "loading"
+        if self._session.replaying:
+            return "catching_up"
+        if run is None:
+            return "waiting"
+        return "silent" if clock and clock.is_silent() else "running"
+
+    def answer(self) -> None:
+        """Answer one request, if one is waiting: a volume never queues behind many."""
+        if not self.socket.poll(0):
+            return
+        *sender, body = self.socket.recv_multipart()
+        try:
+            if (reply := self._reply(*parse_request(body))) is None:
+                self._loader = sender
+            else:
+                self._send(sender, {"ok": True, **reply})
+        except Exception as error:
+            self._refuse(sender, error)
+
+    def finish_loading(self) -> Setup | None:
+        """Once a model has loaded, put it to use and tell whoever asked."""
+        if self._loading is None or not self._loading.done():
+            return None
+        loading, self._loading = self._loading, None
+        try:
+            setup = loading.result()
+        except Exception as error:
+            self._refuse(self._loader, error)
+            return None
+        self._session.use(setup)
+        self._send(self._loader, {"ok": True, **self._status()})
+        return setup
+
+    def _reply(self, name: str, request: Request) -> Message | None:
+        """None if the reply comes later."""
+        match request, name:
+            case MarkerRequest() as marker, _:
+                return self._session.mark(marker)
+            case MessagesRequest() as wanted, _:
+                return self._messages(wanted)
+            case LoadModelRequest(path=path), _:
+                self._start_loading(Path(path))
+                return None
+            case _, "pause" | "resume":
+                return self._session.mark(MarkerRequest.model_validate({"kind": name}))
+            case _, "end_run":
+                return self._end_run()
+            case _, "runs":
+                return {"runs": self._session.archive.names}
+            case _, "clock":
+                return {"clock": service_clock()}
+        return self._status()
+
+    def _status(self) -> Message:
+        session, archive = self._session, self._session.archive
+        latest = archive.latest
+        return {
+            "state": self.state(),
+            "session": self._publisher.session,
+            "run": archive.last_run,
+            "seq": archive.last_seq,
+            "n_volumes": len(latest.log.decision_seqs) if latest else 0,
+            "paused": session.desk.paused(session.run),
+            "n_waiting_markers": len(session.desk.waiting),
+            "out": _text(archive.out),
+            "record": _text(latest.path) if latest else None,
+            "model": _text(self._models.path) if self._models.path else None,
+            "tr_s": session.run.manifest.tr_s if session.run else session.setup.run_tr_s(),
+            **session.setup.describe(),
+            "alarms": list(self._publisher.alarms),
+        }
+
+    def _messages(self, wanted: MessagesRequest) -> Message:
+        archive = self._session.archive
+        log = archive.log(wanted.run)
+        if wanted.volume is None:
+            messages = log.read(wanted.seq or 0, wanted.count)
+        else:
+            messages = log.decisions(wanted.volume, wanted.count)
+        run = wanted.run or archive.last_run
+        return {"run": run, "messages": messages, "last_seq": len(log) - 1}
+
+    def _end_run(self) -> Message:
+        self._require_not_busy()
+        run = self._session.run
+        self._session.end("operator")
+        n_discarded = self._session.desk.discard()
+        return {"run": run.manifest.name if run else None, "n_discarded_markers": n_discarded}
+
+    def _start_loading(self, path: Path) -> None:
+        self._require_not_busy()
+        if self.state() == "running":
+            raise InputError(
+                f"{self._session.archive.last_run} is in progress. Load the model when the scan "
+                "is over, or end the run first with `rtdecode control end-run`."
+            )
+        self._session.end("ended")
+        self._loading = self._models.load(path)
+
+    def _require_not_busy(self) -> None:
+        if self._loading or self._session.replaying:
+            doing = "loading a model" if self._loading else "catching up"
+            raise InputError(f"The service is {doing}. Try again in a moment.")
+
+    def _refuse(self, sender: list[bytes], error: Exception) -> None:
+        if isinstance(error, InputError):
+            text = str(error)
+        elif isinstance(error, OSError):
+            text = f"{error.filename or 'A file'} cannot be read: {error.strerror}."
+        else:
+            text = internal_error_text(error)
+            _log.error("Internal error in a request", exc_info=error)
+        _log.warning("Refused a request. %s", text)
+        self._send(sender, {"ok": False, "error": _text(text)})
+
+    def _send(self, sender: list[bytes], reply: Message) -> None:
+        self.socket.send_multipart([*sender, msgpack.packb(reply)])
+
+
+def _text(value: Path | str) -> str:
+    """A file name need not be valid Unicode, but a message must."""
+    return str(value).encode(errors="replace").decode()

@@ -1,0 +1,130 @@
+"""The service's one loop. A volume goes source, `Session.receive`, `RecordedRun.step`, socket."""
+
+import gc
+import logging
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import zmq
+
+from rtdecode.service.control import Control
+from rtdecode.service.publisher import Publisher
+from rtdecode.service.run import internal_error_text
+from rtdecode.service.saver import Saver
+from rtdecode.service.session import Session
+from rtdecode.sources.source import Arrival, Notice, SeriesEnd, Source, SourceEvent
+
+_CHORES_S = 0.5
+_LOADING_CHECK_S = 0.02
+_PAUSE_AFTER_ERROR_S = 0.05
+_REPEAT_ERROR_AFTER_S = 60.0
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class Loop:
+    """One thread does all but the saving of volumes, the terminal and the loading of a model."""
+
+    source: Source
+    session: Session
+    control: Control
+    publisher: Publisher
+    saver: Saver
+    output_notices: Callable[[], Iterable[Notice]]
+    _quiet_until: float = 0.0
+    _next_chores: float = 0.0
+
+    def run(self, should_stop: Callable[[], bool]) -> None:
+        """Take up an interrupted run, then go from run to run until told to stop."""
+        self.session.keep_alive = self._stay_responsive
+        self.session.recover()
+        self.source.resume(*self.session.progress())
+        self.session.prepare()
+        _settle_memory()
+        poller = zmq.Poller()
+        for waitable in (*self.source.waitables(), self.control.socket, self.saver.wake.fileno()):
+            poller.register(waitable, zmq.POLLIN)
+        while not should_stop():
+            try:
+                self._turn(poller)
+            except Exception as error:
+                self._survive(error)
+        self.session.stop()
+        self._acknowledge()
+
+    def _turn(self, poller: zmq.Poller) -> None:
+        if self.control.is_loading:
+            # Volumes wait in their source meanwhile, so a run never starts on the wrong model.
+            self.control.socket.poll(int(_LOADING_CHECK_S * 1e3))
+            if setup := self.control.finish_loading():
+                self.source.tr_s = setup.run_tr_s()
+                _settle_memory()
+                _log.info("Loaded the model, with classes %s.", ", ".join(setup.classes))
+        else:
+            timeout_s = min(self.source.timeout_s(), self.publisher.until_heartbeat_s())
+            poller.poll(math.ceil(timeout_s * 1e3))
+            for event in self.source.poll():
+                self._handle(event)
+                self._beat()
+            self._acknowledge()
+        self._stay_responsive()
+        self._keep_house()
+
+    def _handle(self, event: SourceEvent) -> None:
+        run = self.session.run
+        match event:
+            case Arrival():
+                self.session.receive(event)
+            case SeriesEnd(series) if run and run.manifest.series == series:
+                self.session.end("ended")
+            case Notice(code="stalled" | "flowing") if run is None:
+                pass  # The operator has ended that run.
+            case Notice(code, text, alarm=True):
+                self.session.alarm(code, text)
+            case Notice(text=text):
+                _log.info("%s", text)
+
+    def _acknowledge(self) -> None:
+        for series, number in self.saver.receipts():
+            self.source.stored(series, number)
+
+    def _stay_responsive(self) -> None:
+        self.control.answer()
+        self._beat()
+
+    def _beat(self) -> None:
+        if self.publisher.until_heartbeat_s() == 0:
+            archive = self.session.archive
+            self.publisher.heartbeat(self.control.state(), archive.last_run, archive.last_seq)
+
+    def _keep_house(self) -> None:
+        """Chores, among them the garbage collection that must not strike within a decision."""
+        if time.monotonic() < self._next_chores:
+            return
+        self._next_chores = time.monotonic() + _CHORES_S
+        gc.collect()
+        for notice in self.output_notices():
+            self._handle(notice)
+        self.session.check_disk()
+        self.session.archive.retry()
+        if not self.control.is_loading:
+            self.session.prepare()
+
+    def _survive(self, error: Exception) -> None:
+        """No error ends the service; one that keeps coming does not flood the log either."""
+        if time.monotonic() >= self._quiet_until:
+            self._quiet_until = time.monotonic() + _REPEAT_ERROR_AFTER_S
+            _log.error("Internal error", exc_info=error)
+            self.session.alarm("internal_error", internal_error_text(error))
+        self._stay_responsive()
+        time.sleep(_PAUSE_AFTER_ERROR_S)
+
+
+def _settle_memory() -> None:
+    """Put all that start-up made out of the collector's sight, so that collecting takes no time."""
+    gc.disable()
+    gc.unfreeze()
+    gc.collect()
+    gc.freeze()

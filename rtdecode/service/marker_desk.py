@@ -1,0 +1,162 @@
+"""Decides which run a marker belongs to, and where it lies on that run's clock."""
+
+import contextlib
+import uuid
+from pathlib import Path
+
+from protocols.control import NEXT_RUN, MarkerRequest
+from protocols.errors import InputError, warn
+from protocols.limits import MAX_EVENTS
+from protocols.markers import Marker
+from protocols.messages import Message
+from rtdecode.record.journal import Journal, read_entries, to_line
+from rtdecode.record.layout import PlacedMarker
+from rtdecode.record.writer import RecordWriter, replace_file
+from rtdecode.service.clock import RunClock, service_clock
+from rtdecode.service.run import RecordedRun
+
+# How long before the first scan a marker's moment may lie, and still be of that run.
+_MAX_LEAD_S = 10.0
+_SWITCHES = ("pause", "resume")
+
+
+class MarkerDesk:
+    """While no volumes come, markers wait here, on disk, for the run of the next volume.
+
+    That includes a run which is open but silent: the scan may be over, and the markers those
+    that the stimulus program sends ahead of the next one.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._journal = Journal(path)
+        self._placed: dict[str, Marker] = {}
+        self._placed_in: str | None = None
+        self.waiting: dict[str, MarkerRequest] = {}
+        try:
+            requests = map(MarkerRequest.model_validate, read_entries(path))
+            self.waiting = {str(request.id): request for request in requests}
+        except (InputError, ValueError):
+            warn(f"{path} is damaged, so markers sent ahead of the next run must be sent again.")
+            self._keep([])
+
+    def follow(self, record: RecordWriter) -> None:
+        """Learn the markers of the latest run, to know a retry when it comes."""
+        markers = map(PlacedMarker.model_validate, record.markers)
+        self._placed = {placed.id: placed.marker for placed in markers}
+        self._placed_in = record.manifest.name
+        if self._placed.keys() & self.waiting.keys():
+            self._keep([r for key, r in self.waiting.items() if key not in self._placed])
+
+    def take(
+        self, request: MarkerRequest, run: RecordedRun | None, clock: RunClock | None
+    ) -> Message:
+        """Record the marker and give the reply. `run` is open; `clock` is the latest run's."""
+        key = request.id or uuid.uuid4().hex
+        if earlier := self._placed.get(key) or self.waiting.get(key):
+            return self._repeat(request, earlier)
+        if len(self._placed if run else ()) + len(self.waiting) >= MAX_EVENTS:
+            raise InputError(f"A run can have at most {MAX_EVENTS} markers.")
+        name = run.manifest.name if run else None
+        if request.run not in (None, NEXT_RUN, name):
+            raise InputError(f"{request.run!r} is not the run in progress ({name or 'none is'}).")
+        request = _with_id_and_moment(request, key)
+        if run and clock and request.run != NEXT_RUN and (request.run or not clock.is_silent()):
+            placed = _place(request, run, clock)
+            run.mark(placed)
+            self._placed[key] = placed.marker
+            return {"run": name, "time": placed.marker.time_s}
+        if clock and self._continues(request, clock):
+            request = request.model_copy(update={"run": self._placed_in})
+        self.waiting[key] = request
+        self._journal.append(to_line(request.model_dump(exclude_none=True)))
+        return {"run": None, "time": request.time}
+
+    def release(self, run: RecordedRun, clock: RunClock) -> None:
+        """A volume of this run has come, so it gets the markers that have waited for it."""
+        for_next = [r for r in self.waiting.values() if r.run == NEXT_RUN and run.position > 0]
+        if len(for_next) == len(self.waiting):
+            return
+        ours = (None, run.manifest.name, NEXT_RUN if run.position == 0 else None)
+        for request in self.waiting.values():
+            if request.run not in ours:
+                continue
+            try:
+                placed = _place(request, run, clock)
+            except InputError:
+                continue  # It was sent after the end of an earlier run.
+            run.schedule(placed)
+            self._placed[placed.id] = placed.marker
+        if run.record.markers.error is None:
+            self._keep(for_next)
+        else:
+            self.waiting = {str(request.id): request for request in for_next}
+
+    def discard(self) -> int:
+        """Forget the blocks and trials that wait, and say how many they were."""
+        n_before = len(self.waiting)
+        self._keep([request for request in self.waiting.values() if request.kind in _SWITCHES])
+        return n_before - len(self.waiting)
+
+    def paused(self, run: RecordedRun | None) -> bool:
+        """Whether feedback will be paused for the next volume."""
+        switches = [request.kind for request in self.waiting.values() if request.kind in _SWITCHES]
+        return switches[-1] == "pause" if switches else bool(run and run.paused)
+
+    def close(self) -> None:
+        self._journal.close()
+
+    def _repeat(self, request: MarkerRequest, earlier: Marker | MarkerRequest) -> Message:
+        if (request.kind, request.label) != (earlier.kind, earlier.label):
+            raise InputError(f"The id {request.id!r} is that of another marker. Give each its own.")
+        if isinstance(earlier, Marker):
+            return {"run": self._placed_in, "time": earlier.time_s}
+        return {"run": None, "time": earlier.time}
+
+    def _continues(self, request: MarkerRequest, clock: RunClock) -> bool:
+        """Whether the sender is still on the last run's clock, as when a scan was broken off."""
+        if request.run or request.time is None:
+            return False
+        timed = (r for r in reversed(self.waiting.values()) if r.time is not None)
+        if (previous := next(timed, None)) and previous.run != self._placed_in:
+            return False
+        after_last_volume = request.time >= clock.run_time_s(clock.heard_at)
+        off_s = abs(request.time - clock.run_time_s(service_clock()))
+        return after_last_volume and off_s <= 2 * clock.tr_s
+
+    def _keep(self, requests: list[MarkerRequest]) -> None:
+        self.waiting = {str(request.id): request for request in requests}
+        self._journal.close()
+        with contextlib.suppress(OSError):
+            lines = (to_line(request.model_dump(exclude_none=True)) for request in requests)
+            replace_file(self.path, b"".join(lines))
+        self._journal = Journal(self.path)
+
+
+def _with_id_and_moment(request: MarkerRequest, key: str) -> MarkerRequest:
+    """A pause or resume with no moment keeps none: it acts on the next volume, whenever that is."""
+    is_now = request.time is None and request.volume is None and request.clock is None
+    now = {"clock": service_clock()} if is_now and request.kind not in _SWITCHES else {}
+    return request.model_copy(update={"id": key, **now})
+
+
+def _place(request: MarkerRequest, run: RecordedRun, clock: RunClock) -> PlacedMarker:
+    if request.time is not None:
+        time_s = request.time
+    elif request.volume is not None:
+        time_s = request.volume * clock.tr_s
+    elif request.clock is None:
+        time_s = run.position * clock.tr_s
+    else:
+        time_s = round(clock.run_time_s(request.clock), 6)
+        earliest_s = -run.manifest.skip_volumes * clock.tr_s - _MAX_LEAD_S
+        if request.kind in _SWITCHES:
+            time_s = max(time_s, 0.0)
+        if time_s < earliest_s or request.clock > service_clock() + 86_400:
+            raise InputError(
+                f"The clock reading {request.clock} lies outside {run.manifest.name}. It must be "
+                "on the service's clock: measure the offset with `clock` requests."
+            )
+    marker = Marker(request.kind, time_s, request.duration, request.label, request.group)
+    by_clock = request.time is None and request.volume is None
+    return PlacedMarker(id=str(request.id), position=run.position, by_clock=by_clock, marker=marker)
