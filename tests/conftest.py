@@ -25,6 +25,14 @@ def real_data():
     return folder
 
 
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory):
+    """A small synthetic study and its model; see `Study`."""
+    from tests.support.study import make_study
+
+    return make_study(tmp_path_factory.mktemp("study"))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     report = yield

@@ -2,12 +2,18 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from protocols.settings.section import Section
+
+Integration = Literal["output_average", "input_average", "block_vote", "confidence_vote"]
 
 
 class BlockSettings(Section):
     """How a block's volumes become one result."""
 
-    integration: Literal["output_average", "input_average", "block_vote", "confidence_vote"] = (
-        "output_average"
+    integration: Integration = Field(
+        "output_average",
+        description="Average the probabilities, classify the average input, count each volume's "
+        "vote, or weigh each vote by its confidence.",
     )

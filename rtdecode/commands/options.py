@@ -63,3 +63,14 @@ PublishOption = Annotated[
 ControlOption = Annotated[
     str, typer.Option("--control", metavar="ADDRESS", help="Where requests are answered.")
 ]
+DelayOption = Annotated[
+    float | None,
+    typer.Option("--delay", metavar="SECONDS", help="Lag of the decisions. Default: 6."),
+]
+
+
+def split_classes(classes: str | None) -> list[str] | None:
+    """The names that --classes gives."""
+    return (
+        None if classes is None else [name.strip() for name in classes.split(",") if name.strip()]
+    )

@@ -1,0 +1,84 @@
+"""`rtdecode train`."""
+
+from itertools import count
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from protocols.errors import InputError
+from rtdecode.commands import options
+
+
+def train(
+    runs: options.RunsArgument,
+    out: Annotated[Path, typer.Option("--out", metavar="MODEL.rtd", help="The model to write.")],
+    protocol: options.ProtocolOption = None,
+    classifier: options.ClassifierOption = None,
+    classes: options.ClassesOption = None,
+    mask: options.MaskOption = None,
+    delay_s: options.DelayOption = None,
+    label_column: options.LabelColumnOption = None,
+    event_unit: options.EventUnitOption = None,
+    tr_s: options.TrOption = None,
+    skip: options.SkipOption = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Train a model on localizer runs, and say whether it is fit for feedback."""
+    import json
+
+    from rich.console import Console
+
+    from offline.progress import shown_progress
+    from offline.training import train as training
+    from offline.training.dataset import load_dataset
+    from offline.training.summary import print_summary
+    from protocols.protocol_file import load_protocol, override
+    from rtdecode.model_file import save_model
+
+    settings = override(
+        load_protocol(protocol),
+        training={
+            "classifier": classifier,
+            "classes": options.split_classes(classes),
+            "mask": mask,
+            "delay_s": delay_s,
+        },
+        events={"label_column": label_column, "unit": event_unit},
+        scanner={"tr_s": tr_s, "skip_volumes": skip},
+    )
+    _check_destination(out)
+    with shown_progress() as progress:
+        result = training.train(load_dataset(runs, settings, progress), settings, progress)
+    earlier = _set_aside(out)
+    save_model(result.model, out)
+    console = Console(stderr=as_json, highlight=False, markup=False)
+    if as_json:
+        model = result.model
+        print(json.dumps({"classes": model.classes, **model.chosen, **model.validation}))
+    else:
+        print_summary(result, console)
+    kept = f" The model that was there is now {earlier}." if earlier else ""
+    console.print(f"Wrote {out}.{kept}", soft_wrap=True)
+
+
+def _check_destination(out: Path) -> None:
+    """Before the work, since the participant is waiting."""
+    if out.is_dir():
+        raise InputError(f"{out} is a folder. Give --out a file, such as {out / 'model.rtd'}.")
+    if out.name.lower().endswith((".nii", ".gz", ".tsv", ".json", ".toml")):
+        raise InputError(
+            f"--out {out} looks like an input. Give the model a name that ends in .rtd."
+        )
+    out.parent.mkdir(parents=True, exist_ok=True)
+    probe = out.with_name(f"{out.name}.partial")
+    probe.touch()
+    probe.unlink()
+
+
+def _set_aside(out: Path) -> Path | None:
+    """Records name their model by its checksum, so an earlier one is never destroyed."""
+    if not out.exists():
+        return None
+    names = (out.with_name(f"{out.stem}.old{number}{out.suffix}") for number in count(1))
+    return out.rename(next(name for name in names if not name.exists()))

@@ -1,0 +1,1 @@
+"""From localizer runs to a model."""

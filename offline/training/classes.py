@@ -1,0 +1,63 @@
+"""Which labels of the event tables are the classes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from protocols.errors import InputError
+from protocols.labels import label_key, match_label, usual_spellings
+from protocols.limits import MAX_CLASSES
+from protocols.text import closest
+from rtdecode.decode.trials_labels import is_unknown
+from rtdecode.volumes.volume import Run
+
+
+def is_rest(label: str) -> bool:
+    """Whether the label names the state that has no response."""
+    return label_key(label) == "rest"
+
+
+def unify_spelling(runs: Sequence[Run]) -> list[Run]:
+    """The runs with `Face` in one and `face` in another as one label."""
+    usual = usual_spellings(event.label for run in runs for event in run.events)
+    return [
+        replace(
+            run, events=tuple(replace(e, label=usual.get(e.label, e.label)) for e in run.events)
+        )
+        for run in runs
+    ]
+
+
+def choose_classes(runs: Sequence[Run], wanted: Sequence[str] | None) -> tuple[str, ...]:
+    """The classes asked for, or else every label that occurs while the runs last."""
+    labels = sorted(
+        {
+            event.label
+            for run in runs
+            for event in run.events
+            if event.onset_s < run.n_volumes * run.tr_s and not is_unknown(event.label)
+        }
+    )
+    where = str(runs[0].path) + (" and the other runs" if len(runs) > 1 else "")
+    listed = ", ".join(labels[:20]) + (", ..." if len(labels) > 20 else "") or "none"
+    if len(labels) > MAX_CLASSES and not wanted:
+        raise InputError(
+            f"The events of {where} have {len(labels)} labels ({listed}), and the limit is "
+            f"{MAX_CLASSES} classes. Choose some with --classes, or another --label-column."
+        )
+    classes = []
+    for name in wanted or labels:
+        found = match_label(name, labels) or (name if is_rest(name) else None)
+        if found is None:
+            guess = closest(name, labels)
+            raise InputError(
+                f"The class '{name}' has no events in {where}, whose labels are: {listed}. "
+                + (f"Did you mean '{guess}'?" if guess else "Choose from those with --classes.")
+            )
+        classes.append(found)
+    classes = list(dict.fromkeys(classes))
+    if len(classes) < 2:
+        raise InputError(
+            f"Two classes are needed, and {where} gives {len(classes)} (labels: {listed}). "
+            "To tell one condition from the unlabelled time, give --classes NAME,rest."
+        )
+    return tuple(classes)

@@ -1,0 +1,83 @@
+"""Trains a model: fit, cross-validate, calibrate, assess."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from offline.training.assessment import Assessment, assess
+from offline.training.dataset import Dataset, Progress, load_dataset, quietly
+from offline.training.fit import fit_decoder
+from offline.training.folds import make_folds
+from offline.training.localizer import Localizer
+from offline.training.validation import HeldOut, hold_out
+from protocols.errors import InputError
+from protocols.settings import Protocol
+from rtdecode.model import Model
+
+MOST_FOLDS = 6
+_UNTESTED_LAPSE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """A model, and the evidence for it."""
+
+    model: Model
+    dataset: Dataset
+    held_out: HeldOut
+    assessment: Assessment
+
+
+def train_model(runs: Sequence[Path | str], protocol: Protocol | None = None) -> Model:
+    """Train on localizer runs. `model.validation` says how well it did on held-out ones."""
+    protocol = protocol or Protocol()
+    return train(load_dataset(runs, protocol), protocol).model
+
+
+def train(dataset: Dataset, protocol: Protocol, progress: Progress = quietly) -> Training:
+    """Every fold repeats all of the fitting, so its decisions are those a live run would get."""
+    localizer = Localizer(dataset, protocol.training)
+    _check_volumes(localizer)
+    folds, split = make_folds(localizer.labels, localizer.all_frames, MOST_FOLDS)
+    if not folds:
+        raise InputError(
+            "A class has a single volume, so the model cannot be tested. Record a longer "
+            "localizer, or leave that class out with --classes."
+        )
+    parts = []
+    for number, fold in enumerate(folds):
+        progress("Cross-validating", number, len(folds) + 1)
+        parts.append(hold_out(localizer, fold, number))
+    progress("Fitting the model", len(folds), len(folds) + 1)
+    held_out, fit = HeldOut.join(parts), fit_decoder(localizer, localizer.all_frames)
+    assessment = assess(localizer, held_out, folds, split, fit.peak_s, protocol.blocks.integration)
+    calibration = held_out.calibration()
+    if split == "half_block":
+        calibration = replace(calibration, lapse=max(calibration.lapse, _UNTESTED_LAPSE))
+    model = Model(
+        reference=dataset.reference,
+        mask=dataset.mask,
+        classes=dataset.classes,
+        protocol=protocol,
+        decoder=replace(fit.decoder, calibration=calibration),
+        validation={**asdict(assessment), "warnings": list(assessment.warnings)},
+        chosen={"response_peak_s": fit.peak_s, **asdict(fit.recipe)},
+        inputs=[
+            {"name": run.name, "n_volumes": len(run.usable), "sha256": run.checksum}
+            for run in dataset.runs
+        ],
+    )
+    return Training(model, dataset, held_out, assessment)
+
+
+def _check_volumes(localizer: Localizer) -> None:
+    pairs = zip(localizer.labels, localizer.dataset.runs, strict=True)
+    found = np.concatenate([labels.classes[run.usable] for labels, run in pairs])
+    for number, name in enumerate(localizer.dataset.classes):
+        if number not in found:
+            raise InputError(
+                f"The class '{name}' has no usable volume: its events fall outside the runs, "
+                "under other events, or on spoiled volumes. Leave it out with --classes."
+            )

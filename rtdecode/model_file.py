@@ -1,0 +1,217 @@
+"""The model file: a zip of a versioned JSON manifest and `.npy` arrays."""
+
+import hashlib
+import io
+import json
+import math
+import zipfile
+import zlib
+from dataclasses import asdict, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from protocols.errors import InputError
+from protocols.limits import MAX_MODEL_BYTES, MAX_TEXT_FILE_BYTES
+from protocols.settings import Protocol
+from rtdecode.arrays import Array
+from rtdecode.decode.calibration import Calibration
+from rtdecode.decode.classifiers import thaw
+from rtdecode.decode.decoder import Decoder
+from rtdecode.model import Model
+from rtdecode.preprocess.baseline import BaselineModel, Noise
+from rtdecode.volumes.volume import Volume
+
+FORMAT = "rtdecode-model"
+VERSION = 1
+_MANIFEST = "manifest.json"
+_DECODER_ARRAYS = ("voxels", "feature_voxels", "centre", "spread", "taps")
+_BASELINE_ARRAYS = ("unmixing", "patterns", "state_means", "response", "transitions")
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+def save_model(model: Model, path: Path | str) -> None:
+    """Write the model, so that `path` never holds half of one."""
+    path = Path(path)
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        with zipfile.ZipFile(partial, "w") as archive:
+            _add(archive, _MANIFEST, json.dumps(_manifest(model), indent=1).encode())
+            for name, array in _arrays(model).items():
+                buffer = io.BytesIO()
+                np.save(buffer, array, allow_pickle=False)
+                _add(archive, f"{name}.npy", buffer.getvalue())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load_model(path: Path | str) -> Model:
+    """Read and check a model; InputError if it is missing, damaged or too new."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"There is no model file {path}. Make one with `rtdecode train`.")
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                manifest = _read_manifest(archive, path)
+                names = [name for name in archive.namelist() if name.endswith(".npy")]
+                arrays = {name[:-4]: _read_array(archive.read(name)) for name in names}
+            model = _build(manifest, arrays)
+            _check(model)
+        except _DAMAGE as error:
+            detail = (str(error).splitlines() or [type(error).__name__])[0][:100]
+            raise InputError(
+                f"{path} is damaged, or is not a model ({detail}). "
+                "Copy it again, or make a new one with `rtdecode train`."
+            ) from None
+        file.seek(0)
+        return replace(model, checksum=hashlib.file_digest(file, "sha256").hexdigest())
+
+
+def _add(archive: zipfile.ZipFile, name: str, content: bytes) -> None:
+    # A bare ZipInfo has no date, so the same model always has the same checksum.
+    archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 1)
+
+
+def _manifest(model: Model) -> dict[str, Any]:
+    decoder = model.decoder
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "made_by": f"rtdecode {version('rtdecode')}",
+        "classes": model.classes,
+        "tr_s": decoder.tr_s,
+        "delay_s": decoder.delay_s,
+        "classifier": decoder.classifier.kind,
+        "calibration": asdict(decoder.calibration),
+        "noise": asdict(decoder.baseline.noise),
+        "protocol": model.protocol.model_dump(mode="json", exclude_unset=True),
+        "chosen": model.chosen,
+        "validation": model.validation,
+        "inputs": model.inputs,
+    }
+
+
+def _arrays(model: Model) -> dict[str, Array]:
+    decoder, smoothing = model.decoder, model.decoder.smoothing
+    groups = {
+        "reference": {
+            "data": model.reference.data,
+            "affine": model.reference.affine,
+            "mask": model.mask,
+        },
+        "decoder": {name: getattr(decoder, name) for name in _DECODER_ARRAYS},
+        "smoothing": {name: getattr(smoothing, name) for name in ("data", "indices", "indptr")},
+        "baseline": {name: getattr(decoder.baseline, name) for name in _BASELINE_ARRAYS},
+        "classifier": decoder.classifier.arrays(),
+    }
+    return {f"{group}/{name}": a for group, arrays in groups.items() for name, a in arrays.items()}
+
+
+def _read_manifest(archive: zipfile.ZipFile, path: Path) -> dict[str, Any]:
+    size = sum(entry.file_size for entry in archive.infolist())
+    if size > MAX_MODEL_BYTES or archive.getinfo(_MANIFEST).file_size > MAX_TEXT_FILE_BYTES:
+        raise ValueError(f"it unpacks to {size:,} bytes, which is past the limit")
+    if any(entry.compress_type > zipfile.ZIP_DEFLATED for entry in archive.infolist()):
+        raise ValueError("it is packed in an unknown way")
+    manifest: dict[str, Any] = json.loads(archive.read(_MANIFEST))
+    if manifest["format"] != FORMAT:
+        raise ValueError("its manifest is of another format")
+    if manifest["version"] > VERSION:
+        raise InputError(
+            f"{path} has model format {manifest['version']}, and this rtdecode reads up to "
+            f"{VERSION}. Upgrade rtdecode."
+        )
+    return manifest
+
+
+def _read_array(content: bytes) -> Array:
+    """Unlike `np.load`, this never allocates what a damaged header asks for."""
+    buffer = io.BytesIO(content)
+    np.lib.format.read_magic(buffer)
+    shape, fortran, dtype = np.lib.format.read_array_header_1_0(buffer)
+    array = np.frombuffer(content, dtype, offset=buffer.tell())
+    if dtype.kind == "f" and not np.isfinite(array).all():
+        raise ValueError("an array holds NaN or infinity")
+    return array.reshape(shape, order="F" if fortran else "C").copy(order="K")
+
+
+def _build(manifest: dict[str, Any], arrays: dict[str, Array]) -> Model:
+    def group(name: str) -> dict[str, Array]:
+        prefix = f"{name}/"
+        return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
+
+    reference, parts, smoothing = group("reference"), group("decoder"), group("smoothing")
+    decoder = Decoder(
+        tr_s=float(manifest["tr_s"]),
+        delay_s=float(manifest["delay_s"]),
+        smoothing=sparse.csr_array(
+            (smoothing["data"], smoothing["indices"], smoothing["indptr"]),
+            shape=(len(parts["centre"]), len(parts["voxels"])),
+        ),
+        baseline=BaselineModel(noise=Noise(**manifest["noise"]), **group("baseline")),
+        classifier=thaw(manifest["classifier"], group("classifier")),
+        calibration=Calibration(**manifest["calibration"]),
+        **parts,
+    )
+    return Model(
+        reference=Volume(reference["data"], reference["affine"], decoder.tr_s),
+        mask=reference["mask"].astype(bool),
+        classes=tuple(map(str, manifest["classes"])),
+        protocol=Protocol.model_validate(manifest["protocol"]),
+        decoder=decoder,
+        validation=dict(manifest["validation"]),
+        chosen=dict(manifest["chosen"]),
+        inputs=list(manifest["inputs"]),
+    )
+
+
+def _check(model: Model) -> None:
+    """The kernels trust shapes and indices, so parts that do not fit must never reach them."""
+    decoder, baseline, grid = model.decoder, model.decoder.baseline, model.reference.data
+    decoder.smoothing.check_format()
+    n_features, (n_states, n_dimensions) = decoder.classifier.n_features, baseline.state_means.shape
+    by_feature = (decoder.centre, decoder.spread, decoder.feature_voxels)
+    indices = [decoder.voxels, decoder.feature_voxels]
+    numbers = [decoder.delay_s, *asdict(decoder.calibration).values()]
+    numbers += asdict(baseline.noise).values()
+    checks = {
+        "reference": grid.ndim == 3
+        and grid.shape == model.mask.shape
+        and model.reference.affine.shape == (4, 4),
+        "voxels": all(
+            v.ndim == 1 and v.dtype.kind in "iu" and 0 <= v.min() <= v.max() < grid.size
+            for v in indices
+        ),
+        "features": all(a.shape == (n_features,) for a in by_feature) and decoder.spread.min() > 0,
+        "classes": len(set(model.classes)) == len(model.classes) == decoder.classifier.n_classes,
+        "baseline": baseline.unmixing.shape == baseline.patterns.shape == (n_dimensions, n_features)
+        and baseline.transitions.shape == (n_states, n_states)
+        and baseline.transitions.min() > 0
+        and baseline.noise.white > 0
+        and baseline.noise.wobble_memory < 1,
+        "filters": all(
+            a.ndim == 1 and 0 < a.size < 10_000 for a in (decoder.taps, baseline.response)
+        ),
+        "numbers": all(0 <= number < math.inf for number in numbers)
+        and 0.01 < decoder.tr_s < math.inf
+        and decoder.calibration.lapse <= 1,
+    }
+    for part, holds in checks.items():
+        if not holds:
+            raise ValueError(f"a check of its {part} failed")

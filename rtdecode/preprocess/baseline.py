@@ -1,0 +1,259 @@
+"""Follows each voxel's drifting baseline without swallowing the response.
+
+A running mean takes part of every block for drift and subtracts it from the next. Here a
+switching Kalman filter keeps one hypothesis for each state that the participant may be in (a
+condition, or rest). Each explains the data by its own response and its own baseline, so a
+mistake about the state is undone, baseline included, once the evidence turns.
+
+The hypotheses live in the few dimensions that the conditions' patterns span. In all other
+directions there is no response to protect, and a plain Kalman filter with the same gains serves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import types
+
+from rtdecode.arrays import Floats
+from rtdecode.preprocess.compiled import helper, kernel, reads, writes
+
+# Rows of a filter's state. A hypothesis has more: the response still to come, a row a volume.
+_LEVEL, _SLOPE, _WOBBLE, _RESPONSE = range(4)
+SLOPE_MEMORY = 0.99
+# Real noise has heavier tails than the model's, so evidence counts for less than it claims.
+_EVIDENCE_WEIGHT = 0.6
+_LEAST_START_VARIANCE = 4.0
+_JUMP_VARIANCE = 1e3
+
+_VECTOR, _MATRIX, _HYPOTHESES = (writes("float64", ndim) for ndim in (1, 2, 3))
+_BY_VOXEL = writes("float32", 2)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Variances a volume, in the projected space: drift, its slope, AR(1) wobble, white noise."""
+
+    drift: float
+    slope: float
+    wobble: float
+    wobble_memory: float
+    white: float
+
+
+@dataclass(frozen=True, eq=False)
+class BaselineModel:
+    """What the tracker learned from the localizer.
+
+    `unmixing` (dimensions x features) projects a volume so that its noise is white, and
+    `patterns` leads back: `unmixing @ patterns.T` is the identity. `state_means` (states x
+    dimensions) is each state's full response, with rest last. `response` is the rise towards it
+    in successive volumes, and `transitions` the probability of going from one state to another.
+    """
+
+    unmixing: Floats
+    patterns: Floats
+    state_means: Floats
+    response: Floats
+    transitions: Floats
+    noise: Noise
+
+
+class BaselineTracker:
+    """Estimates the baseline of features that are centred on the localizer's mean."""
+
+    def __init__(self, model: BaselineModel) -> None:
+        noise = model.noise
+        self._unmixing = np.array(model.unmixing, np.float32, order="C")
+        self._patterns = np.array(model.patterns, np.float32, order="C")
+        self._transitions = np.array(model.transitions, float, order="C")
+        self._responses = np.ascontiguousarray(
+            model.response[:, None] * model.state_means[:, None, :], float
+        )
+        self._dynamics = np.array([[1, 1, 0], [0, SLOPE_MEMORY, 0], [0, 0, noise.wobble_memory]])
+        self._variances = np.array(
+            [
+                noise.drift,
+                noise.slope * (1 - SLOPE_MEMORY**2),
+                noise.wobble * (1 - noise.wobble_memory**2),
+                noise.white,
+            ]
+        )
+        self._noise = noise
+        self.reset()
+
+    def reset(self) -> None:
+        """Start a new run: at rest, at the localizer's mean."""
+        n_states, n_lags, n_dimensions = self._responses.shape
+        self._hypotheses = np.zeros((n_states, _RESPONSE + n_lags, n_dimensions))
+        self._scratch = np.zeros_like(self._hypotheses)
+        self._weights = np.eye(n_states)[-1].copy()
+        self._voxels = np.zeros((3, self._unmixing.shape[1]), np.float32)
+        self._covariance = np.diag([0.0, self._noise.slope, self._noise.wobble])
+        self._gains = np.zeros(3)
+        self._started = False
+
+    def step(self, features: Floats | None, *, jumped: bool = False) -> Floats | None:
+        """The baseline under this volume, or None for a gap.
+
+        `jumped` says that the whole image has shifted since the last volume, as after a jerk.
+        """
+        if not self._started:
+            if features is None:
+                return None
+            # The further the run starts from the localizer's mean, the less that mean counts.
+            distance = np.square(self._unmixing @ features, dtype=float).mean()
+            self._covariance[_LEVEL, _LEVEL] = max(_LEAST_START_VARIANCE, 4 * distance)
+            self._voxels[_LEVEL] = features
+            self._started = True
+        if jumped:
+            self._covariance[_LEVEL, _LEVEL] += _JUMP_VARIANCE
+        _switch.run(
+            self._hypotheses, self._weights, self._transitions, self._responses, self._scratch
+        )
+        variance = _advance.run(
+            self._covariance, self._dynamics, self._variances, features is not None, self._gains
+        )
+        _coast.run(self._hypotheses, self._voxels, self._dynamics)
+        if features is None:
+            return None
+        baseline = np.empty(len(features), np.float32)
+        _observe.run(
+            features, self._unmixing, self._patterns, self._hypotheses, self._weights,
+            self._voxels, self._gains, variance, baseline,
+        )  # fmt: skip
+        return baseline
+
+
+@kernel((_HYPOTHESES, _VECTOR, _MATRIX, _HYPOTHESES, _HYPOTHESES))
+def _switch(
+    hypotheses: Floats, weights: Floats, transitions: Floats, responses: Floats, mixed: Floats
+) -> None:
+    """Let a volume pass: each state's hypothesis becomes the mean of the ways of reaching it."""
+    n_states, n_rows, n_dimensions = hypotheses.shape
+    reached = np.zeros(n_states)
+    mixed[:] = 0
+    for new in range(n_states):
+        for old in range(n_states):
+            share = weights[old] * transitions[old, new]
+            reached[new] += share
+            for row in range(n_rows):
+                for d in range(n_dimensions):
+                    mixed[new, row, d] += share * hypotheses[old, row, d]
+    for state in range(n_states):
+        weights[state] = reached[state]
+        for d in range(n_dimensions):
+            for row in range(_RESPONSE):
+                hypotheses[state, row, d] = mixed[state, row, d] / reached[state]
+            for row in range(_RESPONSE, n_rows):
+                earlier = mixed[state, row + 1, d] / reached[state] if row + 1 < n_rows else 0.0
+                hypotheses[state, row, d] = earlier + responses[state, row - _RESPONSE, d]
+
+
+@kernel((_MATRIX, _MATRIX, _VECTOR, types.boolean, _VECTOR))
+def _advance(
+    covariance: Floats, dynamics: Floats, variances: Floats, observed: bool, gains: Floats
+) -> float:
+    """One Kalman step of the covariance that all share. Returns the innovation's variance."""
+    predicted = np.zeros((3, 3))
+    for i in range(3):
+        predicted[i, i] = variances[i]
+        for j in range(3):
+            for k in range(3):
+                for m in range(3):
+                    predicted[i, j] += dynamics[i, k] * covariance[k, m] * dynamics[j, m]
+    variance: float = predicted[0, 0] + 2 * predicted[0, 2] + predicted[2, 2] + variances[3]
+    for i in range(3):
+        gains[i] = (predicted[i, _LEVEL] + predicted[i, _WOBBLE]) / variance if observed else 0.0
+    for i in range(3):
+        for j in range(3):
+            covariance[i, j] = predicted[i, j] - gains[i] * gains[j] * variance
+    return variance
+
+
+@helper
+def _predict(state: Floats, dynamics: Floats) -> None:
+    for i in range(state.shape[1]):
+        state[_LEVEL, i] += state[_SLOPE, i]
+        state[_SLOPE, i] *= dynamics[_SLOPE, _SLOPE]
+        state[_WOBBLE, i] *= dynamics[_WOBBLE, _WOBBLE]
+
+
+@kernel((_HYPOTHESES, _BY_VOXEL, _MATRIX))
+def _coast(hypotheses: Floats, voxels: Floats, dynamics: Floats) -> None:
+    _predict(voxels, dynamics)
+    for state in range(len(hypotheses)):
+        _predict(hypotheses[state], dynamics)
+
+
+@helper
+def _correct(state: Floats, observed: Floats, gains: Floats) -> float:
+    """Move a filter's state towards what was observed. Returns the squared innovation."""
+    squares = 0.0
+    for i in range(len(observed)):
+        innovation = observed[i] - state[_LEVEL, i] - state[_WOBBLE, i]
+        state[_LEVEL, i] += gains[_LEVEL] * innovation
+        state[_SLOPE, i] += gains[_SLOPE] * innovation
+        state[_WOBBLE, i] += gains[_WOBBLE] * innovation
+        squares += innovation * innovation
+    return squares
+
+
+@helper
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel(
+    (
+        reads("float32", 1),
+        _BY_VOXEL,
+        _BY_VOXEL,
+        _HYPOTHESES,
+        _VECTOR,
+        _BY_VOXEL,
+        _VECTOR,
+        types.float64,
+        writes("float32", 1),
+    )
+)
+def _observe(
+    features: Floats,
+    unmixing: Floats,
+    patterns: Floats,
+    hypotheses: Floats,
+    weights: Floats,
+    voxels: Floats,
+    gains: Floats,
+    variance: float,
+    baseline: Floats,
+) -> None:
+    """Weigh the hypotheses against a volume, and write the baseline that they agree on."""
+    n_states, _, n_dimensions = hypotheses.shape
+    _correct(voxels, features, gains)
+    projected, unexplained = np.empty(n_dimensions), np.empty(n_dimensions)
+    for d in range(n_dimensions):
+        projected[d] = _dot(unmixing[d], features)
+    best = -np.inf
+    for state in range(n_states):
+        for d in range(n_dimensions):
+            unexplained[d] = projected[d] - hypotheses[state, _RESPONSE, d]
+        misfit = _correct(hypotheses[state], unexplained, gains) / variance
+        weights[state] = np.log(weights[state]) - 0.5 * _EVIDENCE_WEIGHT * misfit
+        best = max(best, weights[state])
+    total = 0.0
+    for state in range(n_states):
+        weights[state] = np.exp(weights[state] - best)
+        total += weights[state]
+    for state in range(n_states):
+        weights[state] /= total
+    for i in range(len(baseline)):
+        baseline[i] = voxels[_LEVEL, i]
+    for d in range(n_dimensions):
+        swallowed = _dot(unmixing[d], voxels[_LEVEL])
+        for state in range(n_states):
+            swallowed -= weights[state] * hypotheses[state, _LEVEL, d]
+        for i in range(len(baseline)):
+            baseline[i] -= swallowed * patterns[d, i]
