@@ -6,9 +6,12 @@ from itertools import islice
 from pathlib import Path
 
 from protocols.errors import InputError, warn
+from protocols.events import read_events
 from protocols.limits import MAX_TR_S, MIN_TR_S
 from protocols.settings import Protocol
 from protocols.settings.scanner import ScannerSettings
+from protocols.sidecar import read_sidecar
+from rtdecode.record.reader import is_record, open_record
 from rtdecode.volumes import nifti
 from rtdecode.volumes.checks import plausible_tr
 from rtdecode.volumes.choice import choose_series
@@ -42,47 +45,36 @@ def open_run(path: Path, protocol: Protocol | None = None, events: Path | None =
     path, protocol = Path(path), protocol or Protocol()
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a 4D NIfTI, a scanner folder or a record.")
-    if path.is_dir() and _is_record(path):
-        from rtdecode.record.reader import open_record
-
+    if is_record(path):
         run = open_record(path, protocol)
+    elif path.is_file() and path.name.lower().endswith(nifti.SUFFIXES):
+        run, events = open_nifti(path, protocol.scanner), events or find_events(path)
     else:
-        is_nifti = path.is_file() and path.name.lower().endswith(nifti.SUFFIXES)
-        images = _nifti(path) if is_nifti else _scanner(choose_series(path, protocol.scanner))
-        run = _timed(path, images, protocol.scanner)
+        run = open_series(path, choose_series(path, protocol.scanner))
         events = events or find_events(path)
     if events is None:
         return run
-    from protocols.events import read_events
-
     table = read_events(events, protocol.events, tr_s=run.tr_s, n_volumes=run.n_volumes)
     return replace(run, events=table)
 
 
-def _is_record(path: Path) -> bool:
-    return (path / "decisions.jsonl").exists()
+def open_nifti(path: Path, settings: ScannerSettings) -> Run:
+    """A 4D NIfTI or Analyze file, as a run without events."""
+    stored = NiftiRun(path)
+    layout, name = stored.layout, nifti.stem(path)
+    if layout.caveat:
+        warn(f"{path}: {layout.caveat}.")
+    images = _Images(name, layout.shape, layout.n_volumes, stored.volumes, layout.stated_tr_s)
+    return _timed(path, images, settings)
 
 
 def open_series(path: Path, series: StoredSeries) -> Run:
     """One series of the scanner's export at `path`, as a run without events."""
-    return _timed(path, _scanner(series), series.settings)
-
-
-def _nifti(path: Path) -> _Images:
-    run = NiftiRun(path)
-    layout = run.layout
-    if layout.caveat:
-        warn(f"{path}: {layout.caveat}.")
-    return _Images(
-        nifti.stem(path), layout.shape, layout.n_volumes, run.volumes, layout.stated_tr_s
-    )
-
-
-def _scanner(series: StoredSeries) -> _Images:
     name = series.about.key  # The folder's name may be the participant's.
-    return _Images(
+    images = _Images(
         name, series.shape, series.n_volumes, series.volumes, series.tr_s, series.cadence_s()
     )
+    return _timed(path, images, series.settings)
 
 
 def _timed(path: Path, images: _Images, settings: ScannerSettings) -> Run:
@@ -92,10 +84,7 @@ def _timed(path: Path, images: _Images, settings: ScannerSettings) -> Run:
             f"{path} has {images.n_volumes} volumes, so skipping {skip} leaves none. Lower --skip."
         )
     sidecar_tr_s = slice_times_s = None
-    for file in find_sidecars(path):
-        from protocols.sidecar import read_sidecar
-
-        sidecar = read_sidecar(file)
+    for sidecar in map(read_sidecar, find_sidecars(path)):
         sidecar_tr_s = sidecar_tr_s or sidecar.tr_s
         slice_times_s = slice_times_s or sidecar.slice_times_s
     tr_s = settings.tr_s or _files_tr_s(path, images, sidecar_tr_s)

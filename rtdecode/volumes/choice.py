@@ -17,10 +17,19 @@ def choose_series(
 ) -> StoredSeries:
     """The series with the number or key `wanted`, or else the only one. Warns of its faults."""
     found = survey(folder, settings)
+    others = any(isinstance(error, OtherStream) for error in found.unread.values())
+    if others and not found.series and "stream" not in settings.model_fields_set:
+        corrected = survey(folder, settings.model_copy(update={"stream": "moco"}))
+        if corrected.series:
+            found = corrected
+            warn(
+                "The export holds only the scanner's motion-corrected copy, so that is used. "
+                'To follow such an export live, set stream = "moco" under [scanner].'
+            )
     if not found.series:
         raise InputError(f"{folder} holds no fMRI volumes. {_why_not(found)}")
     if wanted is None:
-        matches = [series for series in found.series if len(series.paths) > 1] or found.series
+        matches = [series for series in found.series if len(series.entries) > 1] or found.series
     else:
         matches = [s for s in found.series if wanted in (s.about.key, str(s.about.number))]
     if len(matches) != 1:
@@ -49,7 +58,7 @@ def _line(series: StoredSeries, found: Survey) -> str:
     name = about.number if about.number is not None and unique else about.key
     size = " x ".join(map(str, series.shape))
     tr = f", TR {series.tr_s:g} s" if series.tr_s else ""
-    return f"--series {name}: {about.format}, {len(series.paths)} volumes of {size}{tr}"
+    return f"--series {name}: {about.format}, {len(series.entries)} volumes of {size}{tr}"
 
 
 def _why_not(found: Survey) -> str:
@@ -66,9 +75,19 @@ def _warn_of_faults(series: StoredSeries, found: Survey) -> None:
     if series.about.caveat:
         warn(f"{series.about.caveat}.")
     if series.missing:
-        warn(f"{key} lacks these volumes, counting from 0: {ranges(series.missing)}.")
+        warn(f"These volumes of {key} are missing, counting from 0: {ranges(series.missing)}.")
+    if series.conflicting:
+        warn(
+            f"{key} has different images for each of these volumes, and the first by name is "
+            f"used: {ranges(sorted(series.conflicting))}. Keep each run in a folder of its own."
+        )
+    if blank := series.partly_blank():
+        warn(
+            f"{key} has files that end blank, as if never written to the end, in these volumes: "
+            f"{ranges(blank)}. Export them again, or remove them to count them as lost."
+        )
     if unfinished := sum(isinstance(error, Incomplete) for error in found.unread.values()):
         warn(
-            f"{unfinished} files are unfinished, or make up only part of a volume, and are left "
-            "out. `rtdecode inspect FOLDER` names them."
+            f"Files that are unfinished, or only part of a volume, are left out ({unfinished}). "
+            "`rtdecode inspect FOLDER` names them."
         )

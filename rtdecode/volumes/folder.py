@@ -1,51 +1,87 @@
 """Finds the series in a folder of scanner files, and reads them back a volume at a time."""
 
+import math
 import os
+import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from statistics import median
+from statistics import median, median_low
+
+import numpy as np
 
 from protocols.errors import InputError
 from protocols.settings.scanner import ScannerSettings
-from rtdecode.arrays import Floats
 from rtdecode.volumes.assembler import Assembler
-from rtdecode.volumes.errors import UnreadError
-from rtdecode.volumes.series import Series, SeriesVolume
+from rtdecode.volumes.errors import Incomplete, Skipped, UnreadError
+from rtdecode.volumes.series import SeriesVolume
 from rtdecode.volumes.volume import Volume
 
 
-@dataclass
+@dataclass(frozen=True)
+class _Entry:
+    """All of a volume but its voxels."""
+
+    paths: tuple[Path, ...]
+    checksum: int
+    blank_tail: int
+    slice_times_s: tuple[float, ...] | None
+    acquired_s: float | None
+
+
 class StoredSeries:
     """Which files hold each volume of a series. No voxels are kept."""
 
-    about: Series
-    settings: ScannerSettings
-    shape: tuple[int, ...]
-    affine: Floats
-    tr_s: float | None
-    paths: dict[int, tuple[Path, ...]] = field(default_factory=dict)
-    slice_times_s: dict[int, tuple[float, ...]] = field(default_factory=dict)
-    acquired_s: dict[int, float] = field(default_factory=dict)
+    def __init__(self, first: SeriesVolume, settings: ScannerSettings) -> None:
+        self.about, self.settings = first.about, settings
+        self.shape, self.dtype = first.volume.data.shape, first.volume.data.dtype
+        self.affine, self.tr_s = first.volume.affine, first.volume.tr_s
+        self.entries: dict[int, _Entry] = {}
+        self.conflicting: set[int] = set()
+
+    def add(self, found: SeriesVolume) -> None:
+        """Note a volume. A copy of one that is noted already changes nothing."""
+        data = found.volume.data
+        checksum = zlib.crc32(data.tobytes("F"))
+        if found.number not in self.entries:
+            self.dtype = np.promote_types(self.dtype, data.dtype)
+            self.entries[found.number] = _Entry(
+                found.paths,
+                checksum,
+                found.blank_tail,
+                found.volume.slice_times_s,
+                found.acquired_s,
+            )
+        elif self.entries[found.number].checksum != checksum:
+            self.conflicting.add(found.number)
 
     @property
     def n_volumes(self) -> int:
         """The volumes up to the last one found, missing ones included."""
-        return max(self.paths) + 1
+        return max(self.entries) + 1
 
     @property
     def missing(self) -> list[int]:
         """The numbers, before the last volume, that have no whole volume."""
-        return [number for number in range(self.n_volumes) if number not in self.paths]
+        return [number for number in range(self.n_volumes) if number not in self.entries]
+
+    def partly_blank(self) -> list[int]:
+        """The volumes with a file that ends in far more zeros than is usual in the series."""
+        usual = median_low(entry.blank_tail for entry in self.entries.values())
+        return [
+            number
+            for number, entry in sorted(self.entries.items())
+            if entry.blank_tail - usual > math.prod(self.shape) / len(entry.paths) / 4
+        ]
 
     def typical_slice_times_s(self) -> tuple[float, ...] | None:
         """The second volume's slice times, since scanners often misstate the first's."""
-        earliest = sorted(self.slice_times_s)[:2]
-        return self.slice_times_s[earliest[-1]] if earliest else None
+        earliest = [entry.slice_times_s for _, entry in sorted(self.entries.items())]
+        return next(filter(None, earliest[1:] + earliest[:1]), None)
 
     def cadence_s(self) -> float | None:
         """The time from one volume to the next by the scanner's clock, if the files give it."""
-        times = self.acquired_s
+        times = {n: e.acquired_s for n, e in self.entries.items() if e.acquired_s is not None}
         steps = [times[n + 1] - times[n] for n in times if n + 1 in times]
         return median(steps) if steps and median(steps) > 0 else None
 
@@ -54,7 +90,7 @@ class StoredSeries:
         assembler, slice_times_s = Assembler(self.settings), self.typical_slice_times_s()
         ready: dict[int, Volume] = {}
         for number in range(self.n_volumes):
-            if number not in self.paths:
+            if number not in self.entries:
                 yield None
                 continue
             if number not in ready:
@@ -63,7 +99,7 @@ class StoredSeries:
 
     def _reread(self, assembler: Assembler, number: int) -> dict[int, Volume]:
         try:
-            found = [item for path in self.paths[number] for item in assembler.add(path)]
+            found = [item for path in self.entries[number].paths for item in assembler.add(path)]
         except UnreadError:
             found = []
         if found and found[0].counter is not None:
@@ -88,15 +124,26 @@ class Survey:
 def survey(folder: Path, settings: ScannerSettings) -> Survey:
     """Read every file under `folder`."""
     assembler = Assembler(settings)
-    found: dict[str, StoredSeries] = {}
+    grids: dict[tuple[str, tuple[int, ...]], StoredSeries] = {}
     unread: dict[Path, UnreadError] = {}
     for path in walk(folder):
         try:
-            for item in assembler.add(path):
-                _note(found, item, settings)
+            for found in assembler.add(path):
+                grid = found.series, found.volume.data.shape
+                grids.setdefault(grid, StoredSeries(found, settings)).add(found)
         except UnreadError as error:
-            unread[path] = error.with_traceback(None)
-    return Survey(sorted(found.values(), key=lambda s: s.about.number or 0), unread)
+            # Its traceback and context would keep the file's bytes alive.
+            unread[path] = type(error)(error.reason)
+    series: dict[str, StoredSeries] = {}
+    for stored in sorted(grids.values(), key=lambda stored: -len(stored.entries)):
+        if series.setdefault(stored.about.key, stored) is not stored:
+            odd = Skipped("its grid differs from that of the rest of its series")
+            unread |= {path: odd for entry in stored.entries.values() for path in entry.paths}
+    for part in assembler.partial():
+        if part.series not in series or part.number not in series[part.series].entries:
+            reason = f"volume {part.number} has {len(part.paths)} of its {part.n_slices} slices"
+            unread |= dict.fromkeys(part.paths, Incomplete(reason))
+    return Survey(sorted(series.values(), key=_as_scanned), unread)
 
 
 def walk(folder: Path) -> Iterator[Path]:
@@ -108,15 +155,5 @@ def walk(folder: Path) -> Iterator[Path]:
         yield from (Path(parent, name) for name in sorted(names))
 
 
-def _note(found: dict[str, StoredSeries], item: SeriesVolume, settings: ScannerSettings) -> None:
-    volume = item.volume
-    if item.series not in found:
-        found[item.series] = StoredSeries(
-            item.about, settings, volume.data.shape, volume.affine, volume.tr_s
-        )
-    series = found[item.series]
-    series.paths[item.number] = item.paths
-    if volume.slice_times_s:
-        series.slice_times_s[item.number] = volume.slice_times_s
-    if item.acquired_s is not None:
-        series.acquired_s[item.number] = item.acquired_s
+def _as_scanned(series: StoredSeries) -> tuple[int, Path]:
+    return series.about.number or 0, next(iter(series.entries.values())).paths[0]

@@ -167,8 +167,8 @@ def _time_unit_s(header: Spm99AnalyzeHeader) -> float | None:
 
 def _stated_tr_s(header: Spm99AnalyzeHeader) -> float | None:
     step, unit_s = float(header["pixdim"][4]), _time_unit_s(header)
-    # A 1 with no unit is what libraries write when they were told no TR.
-    if step == 0 or (step == 1 and unit_s is None):
+    # Libraries write 1 when they were told no TR, and for any axis that the image lacks.
+    if step == 0 or (step == 1 and (unit_s is None or header["dim"][0] < 4)):
         return None
     return step * (unit_s or 1.0)
 

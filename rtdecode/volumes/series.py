@@ -53,6 +53,16 @@ class SeriesVolume:
         return self.about.key
 
 
+@dataclass(frozen=True)
+class PartialVolume:
+    """A volume of `n_slices` slices, of which only those in `paths` have come."""
+
+    series: str
+    number: int
+    paths: tuple[Path, ...]
+    n_slices: int
+
+
 @lru_cache(maxsize=64)
 def series_key(number: int | None, *identity: str) -> str:
     """A short name for a series. It is a digest, since UIDs and paths can hold names and dates."""

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from protocols import events
 from rtdecode.volumes.nifti import stem
 
-_TABLE_SUFFIXES = (".tsv", ".csv", ".txt")
 _MAX_LEVELS = 4  # func, session, subject, data set.
 
 
@@ -13,13 +13,11 @@ def find_events(run: Path) -> Path | None:
     """`X_events.tsv` for `X_bold.nii.gz`, `X.nii.gz` or the folder `X`; or a table BIDS implies."""
     run = _named(run)
     name = run.name if run.is_dir() else stem(run)
-    names = [f"{name.removesuffix('_bold')}_events", f"{name}_events"]
-    candidates = [run.with_name(n + suffix) for n in names for suffix in _TABLE_SUFFIXES]
-    candidates.append(run.with_name(f"{name}.tsv"))
-    if run.is_dir():
-        candidates += [run / f"events{suffix}" for suffix in _TABLE_SUFFIXES]
-    found = next((path for path in candidates if path.is_file()), None)
-    return found or next(_inherited(run, "events.tsv"), None)
+    for start in (name.removesuffix("_bold"), name):
+        if found := events.find_events(run.with_name(start or name)):
+            return found
+    others = [run.with_name(f"{name}.tsv"), run / "events.tsv", run / "events.csv"]
+    return next(filter(Path.is_file, others), None) or next(_inherited(run, "events.tsv"), None)
 
 
 def find_sidecars(run: Path) -> list[Path]:

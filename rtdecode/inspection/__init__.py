@@ -1,0 +1,1 @@
+"""What `rtdecode inspect` finds out, and how it says it."""
