@@ -52,7 +52,7 @@ class Design:
 
 
 def make_design(request: DesignRequest, seed: int = 0) -> Design:
-    """Draw the gaps, give the targets the best slots, then find an efficient order for the rest.
+    """Draw the gaps, give the targets the best slots, then counterbalance the order of the rest.
 
     Targets are labelled `?1`, `?1`, `?2`... by group, or `?` for groups of one. Their gaps come
     from the same distribution as all others.
@@ -147,13 +147,17 @@ def _best_slots(precision: Floats, onsets_s: Floats, n_targets: int) -> Ints:
 
 
 def _best_order(information: Floats, request: DesignRequest, rng: np.random.Generator) -> Ints:
-    """Of some random orders, the one that estimates the differences between classes best."""
+    """Of some random orders, the one in which overlapping trials' classes are least related.
+
+    The most efficient order would put like next to like. A trial's class could then be guessed
+    from its neighbours', and accuracy on known trials would not carry over to the targets.
+    """
     n_classes = len(request.classes)
     labels = np.repeat(np.arange(n_classes), request.trials_per_class)
     centred = np.eye(n_classes) - 1 / n_classes
+    overlap = information - np.diag(np.diag(information))
 
-    def variance(order: Ints) -> float:
-        coded = centred[order]
-        return float(np.sum(1 / np.linalg.eigvalsh(coded.T @ information @ coded)[1:]))
+    def dependence(order: Ints) -> float:
+        return float(np.linalg.norm(centred[order].T @ overlap @ centred[order]))
 
-    return min((rng.permutation(labels) for _ in range(_ORDERS)), key=variance)
+    return min((rng.permutation(labels) for _ in range(_ORDERS)), key=dependence)

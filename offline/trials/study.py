@@ -1,0 +1,218 @@
+"""Runs and their trials as one whitened problem. Nothing here reads a trial's class."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from offline.trials.timing import RunDesign, estimate_lag_s, estimate_noise
+from protocols.errors import InputError, warn
+from protocols.events import Event
+from protocols.settings.trials import TrialSettings
+from rtdecode.arrays import Array, Bools, Floats, Ints
+from rtdecode.decode.trials_labels import group_of, is_unknown
+from rtdecode.decode.trials_timing import SerialNoise, drift_basis, trial_regressors
+
+MIN_TRIALS_PER_CLASS = 5
+MAX_SCANS = 6000
+UNLABELLED = -1
+_PEAK_S = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class TrialRun:
+    """One run's samples, (n_volumes, n_voxels), which of its volumes count, and its events."""
+
+    name: str
+    samples: Floats
+    usable: Bools
+    events: tuple[Event, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Runs on one grid; their columns are the voxels of `mask` in C order.
+
+    Events with other labels than `classes` are confounds. `aligned` says whether motion was
+    corrected here.
+    """
+
+    runs: Sequence[TrialRun]
+    mask: Bools
+    affine: Floats
+    tr_s: float
+    classes: tuple[str, ...]
+    aligned: bool = True
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A trial to be decoded. The gaps run from onset to onset, to any neighbouring event."""
+
+    run: int
+    event: Event
+    gap_before_s: float | None
+    gap_after_s: float | None
+
+    @property
+    def group(self) -> str | None:
+        return group_of(self.event.label)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Data, (n, n_voxels), and trial regressors, (n, n_trials), free of confounds and white.
+
+    Each voxel is divided by its `scale`. `columns` are the recording's voxels that vary, and
+    `labels` the trials' class numbers, or UNLABELLED.
+    """
+
+    classes: tuple[str, ...]
+    trials: tuple[Trial, ...]
+    labels: Ints
+    data: Floats
+    regressors: Floats
+    scale: Floats
+    columns: Ints
+    mask: Bools
+    lag_s: float
+    noise: SerialNoise
+    settings: TrialSettings
+
+    @cached_property
+    def kernel(self) -> Floats:
+        return self.data @ self.data.T
+
+    @property
+    def known(self) -> Ints:
+        return np.flatnonzero(self.labels != UNLABELLED)
+
+    def relabelled(self, labels: Ints) -> "Study":
+        study = replace(self, labels=labels)
+        if "kernel" in vars(self):
+            vars(study)["kernel"] = self.kernel
+        return study
+
+    def image(self, values: Array) -> Array:
+        """One value a voxel, laid out on the grid."""
+        image = np.zeros(self.mask.shape, values.dtype)
+        image[self.mask] = values
+        return image
+
+
+def prepare_study(recording: Recording, settings: TrialSettings) -> Study:
+    """Find the trials, estimate the response's lag and the serial noise, and whiten."""
+    classes = recording.classes
+    trials = _find_trials(recording, classes)
+    names = [trial.event.label for trial in trials]
+    labels = np.array([UNLABELLED if is_unknown(name) else classes.index(name) for name in names])
+    _check_size(recording, classes, Counter(names))
+    columns = _varying_columns(recording)
+    used = sorted({trial.run for trial in trials})
+    designs = [
+        _design(recording, run, trials, classes, settings.high_pass_s, columns) for run in used
+    ]
+    lag_s = estimate_lag_s(designs) if settings.lag_s is None else settings.lag_s
+    noise = estimate_noise(designs, lag_s)
+    whiteners = [design.whitener(lag_s, noise) for design in designs]
+    edges = np.cumsum([0, *map(len, whiteners)])
+    data = np.empty((edges[-1], len(columns)), np.float32)
+    regressors = np.zeros((edges[-1], len(trials)))
+    for index, (run, design, whitener) in enumerate(zip(used, designs, whiteners, strict=True)):
+        rows = slice(edges[index], edges[index + 1])
+        np.matmul(whitener.astype(np.float32), design.samples, out=data[rows])
+        regressors[rows, [trial.run == run for trial in trials]] = whitener @ design.trials(lag_s)
+    scale = np.maximum(np.sqrt(np.einsum("tv,tv->v", data, data) / len(data)), 1e-20)
+    data /= scale
+    mask = np.zeros(recording.mask.shape, bool)
+    mask.flat[np.flatnonzero(recording.mask)[columns]] = True
+    return Study(
+        classes, trials, labels, data, regressors, scale, columns, mask, lag_s, noise, settings
+    )
+
+
+def _find_trials(recording: Recording, classes: tuple[str, ...]) -> tuple[Trial, ...]:
+    trials = []
+    for index, run in enumerate(recording.runs):
+        onsets_s = np.unique([event.onset_s for event in run.events])
+        gaps_s = [None, *(round(float(gap), 6) for gap in np.diff(onsets_s)), None]
+        wanted = [e for e in sorted(run.events) if e.label in classes or is_unknown(e.label)]
+        seen = _observed(run, wanted, recording.tr_s)
+        for event in (event for event, kept in zip(wanted, seen, strict=True) if kept):
+            slot = int(np.searchsorted(onsets_s, event.onset_s))
+            trials.append(Trial(index, event, gaps_s[slot], gaps_s[slot + 1]))
+        if lost := [f"{e.onset_s:g}" for e, kept in zip(wanted, seen, strict=True) if not kept]:
+            warn(
+                f"{run.name}: left out {len(lost)} trials whose response is mostly outside the "
+                f"run or in spoiled volumes (at {', '.join(lost[:8])} s)."
+            )
+    return tuple(trials)
+
+
+def _observed(run: TrialRun, events: Sequence[Event], tr_s: float) -> Bools:
+    """Whether the usable volumes hold a quarter of the energy of each trial's response."""
+    onsets_s, durations_s = [e.onset_s for e in events], [e.duration_s for e in events]
+    seen = trial_regressors(np.flatnonzero(run.usable) * tr_s, onsets_s, durations_s)
+    span_s = np.arange(0, max(durations_s, default=0) + 4 * _PEAK_S, tr_s, dtype=float)
+    whole = trial_regressors(span_s, np.zeros(len(events)), durations_s)
+    return np.asarray((seen**2).sum(axis=0) > 0.25 * (whole**2).sum(axis=0))
+
+
+def _check_size(recording: Recording, classes: tuple[str, ...], counts: Counter[str]) -> None:
+    for name in classes:
+        if counts[name] < MIN_TRIALS_PER_CLASS:
+            raise InputError(
+                f"The class '{name}' has {counts[name]} usable trials, and needs at least "
+                f"{MIN_TRIALS_PER_CLASS}. Add runs, or leave it out with --classes."
+            )
+    n_scans = sum(int(run.usable.sum()) for run in recording.runs)
+    if n_scans > MAX_SCANS:
+        raise InputError(
+            f"The runs have {n_scans} volumes, and trials are decoded from at most {MAX_SCANS}. "
+            "Give fewer runs."
+        )
+
+
+def _varying_columns(recording: Recording) -> Ints:
+    varies = np.ones(int(recording.mask.sum()), bool)
+    for run in recording.runs:
+        if run.usable.any():
+            rows = run.usable[:, None]
+            low = run.samples.min(axis=0, where=rows, initial=np.inf)
+            high = run.samples.max(axis=0, where=rows, initial=-np.inf)
+            varies &= np.isfinite(low) & np.isfinite(high) & (high > low)
+    if not varies.any():
+        raise InputError("No voxel changes over time in every run. Check the runs and the mask.")
+    return np.flatnonzero(varies)
+
+
+def _design(
+    recording: Recording,
+    index: int,
+    trials: Sequence[Trial],
+    classes: tuple[str, ...],
+    high_pass_s: float,
+    columns: Ints,
+) -> RunDesign:
+    run = recording.runs[index]
+    times_s = np.flatnonzero(run.usable) * float(recording.tr_s)
+    samples = run.samples[np.ix_(run.usable, columns)].astype(np.float32, copy=False)
+    samples -= samples.mean(axis=0)
+    events = [trial.event for trial in trials if trial.run == index]
+    decoded = set(events)
+    others: dict[object, list[Event]] = {}
+    for event in run.events:
+        if event not in decoded:
+            # A trial that was left out may be of any class, so it gets a confound of its own.
+            alone = event.label in classes or is_unknown(event.label)
+            others.setdefault(event if alone else event.label, []).append(event)
+    drift = drift_basis(times_s, len(run.usable) * recording.tr_s, high_pass_s)
+    design = RunDesign(times_s, samples, drift, events, list(others.values()))
+    if design.free_basis(0.0).shape[1] < 2 * len(classes) + 4:
+        raise InputError(
+            f"{run.name} has too few usable volumes ({len(times_s)}) for its "
+            f"{len(others)} other kinds of event. Leave the run out, or merge those labels."
+        )
+    return design

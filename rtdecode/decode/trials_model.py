@@ -1,0 +1,156 @@
+"""What live trial decoding starts from: the localizer's evidence, frozen."""
+
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+
+from protocols.errors import InputError
+from rtdecode.arrays import Array, Floats, Ints
+from rtdecode.decode.trials_calibration import Calibration
+from rtdecode.decode.trials_patterns import (
+    Discriminant,
+    PatternEstimate,
+    PatternPrior,
+    SpatialNoise,
+)
+from rtdecode.decode.trials_timing import SerialNoise
+
+_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """`X' P X` and `X' P Y` for the regressors X: the shared response, then the contrasts."""
+
+    design: Floats
+    data: Floats
+
+    def plus(self, regressors: Floats, samples: Floats) -> "Evidence":
+        """With one more whitened volume."""
+        return Evidence(
+            self.design + np.outer(regressors, regressors),
+            self.data + np.outer(regressors, samples),
+        )
+
+    def estimate(self) -> PatternEstimate:
+        covariance = np.linalg.inv(self.design)
+        return PatternEstimate(covariance[1:] @ self.data, covariance[1:, 1:])
+
+    def shared_response(self, contrasts: Floats) -> Floats:
+        """The response common to all classes, given these contrasts."""
+        return np.asarray((self.data[0] - self.design[0, 1:] @ contrasts) / self.design[0, 0])
+
+
+@dataclass(frozen=True)
+class TrialValidation:
+    """Balanced accuracy on held-out localizer trials, and whether it is fit for use."""
+
+    accuracy: float
+    n_trials: int
+    usable: bool
+
+
+@dataclass(frozen=True, eq=False)
+class TrialModel:
+    """Samples at `voxels` (flat C-order indices in the reference) are divided by `scale`.
+
+    `factors` cleans the contrasts before `prior` shrinks them; `noise` then weighs the voxels.
+    """
+
+    classes: tuple[str, ...]
+    voxels: Ints
+    scale: Floats
+    lag_s: float
+    serial: SerialNoise
+    evidence: Evidence
+    factors: SpatialNoise
+    prior: PatternPrior
+    noise: SpatialNoise
+    reliability: float
+    calibration: Calibration
+    held_out: TrialValidation
+
+    @property
+    def validation(self) -> dict[str, Any]:
+        return {**vars(self.held_out), "chance": 1 / len(self.classes)}
+
+    def discriminant(self, evidence: Evidence) -> Discriminant:
+        """From the localizer's evidence and whatever has been added to it."""
+        estimate = evidence.estimate()
+        cleaned = PatternEstimate(self.factors.clean(estimate.contrasts), estimate.covariance)
+        contrasts = self.prior.shrink(cleaned)[0] * self.factors.sd
+        return Discriminant(self.reliability * contrasts, self.noise.solve(contrasts))
+
+    def arrays(self) -> dict[str, Array]:
+        return {
+            "version": np.array([_VERSION]),
+            "classes": np.array([ord(c) for name in self.classes for c in name], np.int32),
+            "class_lengths": np.array([len(name) for name in self.classes], np.int32),
+            "voxels": self.voxels,
+            "scale": self.scale,
+            "timing": np.array([self.lag_s, *astuple(self.serial)]),
+            "evidence_design": self.evidence.design,
+            "evidence_data": self.evidence.data,
+            "factor_sd": self.factors.sd,
+            "factor_loadings": self.factors.loadings,
+            "prior_variances": self.prior.variances,
+            "prior_shares": self.prior.shares,
+            "noise_sd": self.noise.sd,
+            "noise_loadings": self.noise.loadings,
+            "reliability": np.array([self.reliability]),
+            "calibration": np.array([self.calibration.scales, self.calibration.log_weights]),
+            "held_out": np.array(astuple(self.held_out), float),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "TrialModel":
+        try:
+            _check(arrays)
+            pieces = np.split(arrays["classes"], np.cumsum(arrays["class_lengths"])[:-1])
+            classes = tuple("".join(map(chr, piece)) for piece in pieces)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The model's trial decoder is damaged ({error}). Train the model again."
+            ) from None
+        lag_s, *serial = arrays["timing"].tolist()
+        accuracy, n_trials, usable = arrays["held_out"].tolist()
+        return cls(
+            classes,
+            arrays["voxels"],
+            arrays["scale"],
+            lag_s,
+            SerialNoise(*serial),
+            Evidence(arrays["evidence_design"], arrays["evidence_data"]),
+            SpatialNoise(arrays["factor_sd"], arrays["factor_loadings"]),
+            PatternPrior(arrays["prior_variances"], arrays["prior_shares"]),
+            SpatialNoise(arrays["noise_sd"], arrays["noise_loadings"]),
+            float(arrays["reliability"][0]),
+            Calibration(*arrays["calibration"]),
+            TrialValidation(accuracy, int(n_trials), bool(usable)),
+        )
+
+
+def _check(arrays: Mapping[str, Array]) -> None:
+    if arrays["version"].tolist() != [_VERSION]:
+        raise InputError("The model's trial decoder is from a later rtdecode. Upgrade this one.")
+    n_classes, n_voxels = len(arrays["class_lengths"]), len(arrays["voxels"])
+    shapes = {
+        **dict.fromkeys(("voxels", "scale", "factor_sd", "noise_sd"), (n_voxels,)),
+        **{name: (len(arrays[name]), n_voxels) for name in ("factor_loadings", "noise_loadings")},
+        "timing": (4,),
+        "evidence_design": (n_classes, n_classes),
+        "evidence_data": (n_classes, n_voxels),
+        "prior_variances": (arrays["prior_variances"].size,),
+        "prior_shares": (len(arrays["prior_variances"]), n_voxels),
+        "reliability": (1,),
+        "calibration": (2, arrays["calibration"].size // 2),
+        "held_out": (3,),
+    }
+    for name, shape in shapes.items():
+        if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
+            raise ValueError(f"{name} should hold finite numbers in the shape {shape}")
+    if n_classes < 2 or any((arrays[n] <= 0).any() for n in ("scale", "factor_sd", "noise_sd")):
+        raise ValueError("it needs two classes, and scales above 0")
+    np.linalg.cholesky(arrays["evidence_design"])

@@ -1,0 +1,119 @@
+"""Class patterns, their noise, and the likelihood of each class for trials that overlap.
+
+Offline and live decoding share these steps. Patterns are held as `n_classes - 1` orthonormal
+contrasts, (n_contrasts, n_voxels); the response that all classes share is a confound.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from rtdecode.arrays import Floats, Ints
+
+
+def class_codes(n_classes: int) -> Floats:
+    """Each class's weight on each contrast (Helmert's), (n_classes, n_classes - 1)."""
+    row, column = np.arange(n_classes)[:, None], np.arange(1, n_classes)
+    codes: Floats = ((row < column) - column * (row == column)) / np.sqrt(column * (column + 1))
+    return codes
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialNoise:
+    """The covariance `S (I + loadings' loadings) S` between voxels, with `S = diag(sd)`."""
+
+    sd: Floats
+    loadings: Floats
+
+    @cached_property
+    def _factor(self) -> Floats:
+        gram = np.asarray(self.loadings @ self.loadings.T, float)
+        return np.asarray(cho_factor(gram + np.eye(len(gram)), check_finite=False)[0])
+
+    def clean(self, patterns: Floats) -> Floats:
+        """The patterns in units of `sd`, less what shared noise explains."""
+        scaled, dtype = patterns / self.sd, self.loadings.dtype
+        if not len(self.loadings):
+            return scaled
+        seen = self.loadings @ scaled.T.astype(dtype)
+        shared = cho_solve((self._factor, False), seen, check_finite=False)
+        return np.asarray(scaled - shared.T.astype(dtype) @ self.loadings)
+
+    def solve(self, patterns: Floats) -> Floats:
+        """The patterns times the inverse covariance."""
+        return self.clean(patterns) / self.sd
+
+    def within(self, voxels: Ints) -> "SpatialNoise":
+        return SpatialNoise(self.sd[voxels], self.loadings[:, voxels])
+
+
+@dataclass(frozen=True, eq=False)
+class PatternEstimate:
+    """Least-squares contrasts, and their covariance in a voxel with noise of unit variance."""
+
+    contrasts: Floats
+    covariance: Floats
+
+
+def log_evidence(cleaned: PatternEstimate, variances: Floats) -> Floats:
+    """Log likelihood of each voxel's contrasts under each prior variance, (n_variances, n)."""
+    errors, axes = np.linalg.eigh(cleaned.covariance)
+    totals = variances[:, None] + errors
+    squares = (axes.T @ cleaned.contrasts) ** 2
+    return np.asarray(-0.5 * ((1 / totals) @ squares + np.log(totals).sum(axis=1, keepdims=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class PatternPrior:
+    """A voxel's contrasts are Gaussian with one of `variances`, each with a share in that voxel."""
+
+    variances: Floats
+    shares: Floats
+
+    def shrink(self, cleaned: PatternEstimate) -> tuple[Floats, Floats]:
+        """The posterior mean of cleaned contrasts, and the share of each voxel's that it keeps."""
+        evidence = log_evidence(cleaned, self.variances)
+        weights = self.shares * np.exp(evidence - evidence.max(axis=0))
+        errors, axes = np.linalg.eigh(cleaned.covariance)
+        kept = (self.variances / (self.variances + errors[:, None])) @ weights / weights.sum(axis=0)
+        return axes @ (kept * (axes.T @ cleaned.contrasts)), kept.mean(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Discriminant:
+    """The contrasts to be expected in new trials, and the voxel weights that read them out."""
+
+    contrasts: Floats
+    weights: Floats
+
+    @cached_property
+    def separation(self) -> Floats:
+        """The read-out of the contrasts themselves, (n_contrasts, n_contrasts)."""
+        return self.contrasts @ self.weights.T
+
+    def log_likelihoods(
+        self, responses: Floats, overlap: Floats, groups: Sequence[Sequence[int]]
+    ) -> Floats:
+        """Of each class for each group of unknown trials, (n_groups, n_classes).
+
+        With H the unknown trials' regressors and P the precision over time, `overlap` is
+        `H' P H` and `responses` is `H' P r`, r being the read-out less what the known trials
+        explain. Trials outside a group are marginalised, as Gaussians with the classes' spread.
+        """
+        codes = class_codes(len(self.contrasts) + 1)
+        strengths, axes = np.linalg.eigh(self.separation)
+        scores = np.zeros((len(groups), len(codes)))
+        for strength, axis in zip(np.maximum(strengths, 0), axes.T, strict=True):
+            spread, code = strength / len(codes), codes @ axis
+            both = np.column_stack([overlap, responses @ axis])
+            marginal = np.linalg.solve(np.eye(len(overlap)) + spread * overlap, both)
+            for row, group in enumerate(map(list, groups)):
+                # Take the group's own spread back out, since the hypothesis fixes its class.
+                own = marginal[np.ix_(group, group)]
+                undo = np.linalg.solve(np.eye(len(group)) - spread * own, np.ones(len(group)))
+                linear, quadratic = undo @ marginal[group, -1], undo @ own.sum(axis=1)
+                scores[row] += linear * code - 0.5 * quadratic * strength * code**2
+        return scores
