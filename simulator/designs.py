@@ -98,7 +98,7 @@ def _imagery(classes: Classes, rng: np.random.Generator) -> list[Event]:
     events, time_s = [], _LEAD_IN_S
     for k in rng.permutation(np.arange(max(54, len(classes))) % len(classes)):
         time_s += 4.0  # The path's two ends are shown.
-        for _ in range(max(1, rng.binomial(rng.integers(3, 7), recall[k]))):
+        for _ in range(int(rng.binomial(rng.integers(3, 7), recall[k])) or 1):
             duration_s = round(rng.uniform(1.2, 3.5), 1)
             events.append(Event(round(time_s, 1), duration_s, classes[k]))
             time_s += duration_s

@@ -153,7 +153,8 @@ class Scan:
         )
         self._mover = Mover(movement, who._axes, who._habits, who.tr_s, for_motion)
         self._haemodynamics = Haemodynamics(who.tr_s, who.delay_s)
-        self._placement, self.gain = np.zeros(6), 1.0
+        self._placement: Floats = np.zeros(6)
+        self.gain = 1.0
         if day != 1:
             today = np.random.default_rng([who.seed, 2, day])
             self._placement = _NEW_DAY_MM * random_direction(who._axes, today)

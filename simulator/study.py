@@ -42,8 +42,7 @@ class _PlannedRun:
 
 def write_study(folder: Path, participant: Participant, study: Study) -> Iterator[Path]:
     """Write the runs, yielding each one's path, and the truth under `derivatives/truth`."""
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder} exists and is not an empty folder. Choose a new --out.")
+    require_empty(folder)
     planned = list(_plan(folder, participant.seed, study))
     truth = folder / "derivatives" / "truth"
     truth.mkdir(parents=True)
@@ -69,6 +68,12 @@ def write_study(folder: Path, participant: Participant, study: Study) -> Iterato
             write_events(truth / f"{name}_reactivations.tsv", run.schedule.events)
         yield run.path
     _write_json(truth / "truth.json", _settings(participant, study) | {"maps": maps, "gain": gains})
+
+
+def require_empty(folder: Path) -> None:
+    """Synthetic files must neither replace a user's nor get mixed up with them."""
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} exists and is not an empty folder. Choose a new --out.")
 
 
 def _plan(folder: Path, seed: int, study: Study) -> Iterator[_PlannedRun]:

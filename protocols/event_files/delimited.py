@@ -71,7 +71,7 @@ def read_delimited(lines: list[str], header: Header, path: Path, label_column: s
     onset, onset_unit = _time_column(header, "onset", path)
     duration, duration_unit = _time_column(header, "duration", path)
     label = _label_column(header, label_column, path)
-    records = []
+    records: list[_Cells] = []
     for where, cells in _records(lines, header, path, max(onset, duration, label) + 1):
         if len(records) == MAX_EVENTS:
             raise too_many_events(path)

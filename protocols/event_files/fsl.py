@@ -25,7 +25,7 @@ def is_fsl(lines: list[str]) -> bool:
 
 def read_fsl(lines: list[str], path: Path, label: str | None = None) -> list[Row]:
     """One file's rows. The class is the file's name, unless `label` is given."""
-    records = []
+    records: list[tuple[str, list[str]]] = []
     for number, line in content_lines(lines):
         if len(records) == MAX_EVENTS:
             raise too_many_events(path)

@@ -13,13 +13,14 @@ class EventSettings(Section):
     """How event tables are read."""
 
     label_column: str = Field(
-        "trial_type", min_length=1, description="The column that holds the classes."
+        default="trial_type", min_length=1, description="The column that holds the classes."
     )
     unit: EventUnit | None = Field(
-        None,
+        default=None,
         description="Unit of onsets and durations; scans count from 0. If unset, it is seconds, "
         "and times that look like another unit are reported.",
     )
     match_case: bool = Field(
-        False, description="Keep labels that differ only by case, such as `A` and `a`, apart."
+        default=False,
+        description="Keep labels that differ only by case, such as `A` and `a`, apart.",
     )

@@ -18,7 +18,9 @@ def step_response(times_s: Floats, delay_s: float) -> Floats:
     The impulse response is the usual difference of gammas, stretched to peak at `delay_s`.
     """
     scaled = np.maximum(times_s, 0) * _USUAL_PEAK_S / max(delay_s, 1e-6)
-    return np.asarray(gammainc(6, scaled) - _UNDERSHOOT * gammainc(16, scaled)) / (1 - _UNDERSHOOT)
+    return np.asarray(
+        (gammainc(6, scaled) - _UNDERSHOOT * gammainc(16, scaled)) / (1 - _UNDERSHOOT)
+    )
 
 
 class Haemodynamics:
@@ -32,4 +34,4 @@ class Haemodynamics:
     def step(self, activity: Floats) -> Floats:
         """The response at the end of a TR that held this activity."""
         self._recent.appendleft(activity)
-        return self._taps[: len(self._recent)] @ np.array(self._recent)
+        return np.asarray(self._taps[: len(self._recent)] @ np.array(self._recent))

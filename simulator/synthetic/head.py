@@ -1,10 +1,10 @@
 """A head-like image that can be drawn in any position."""
 
 import numpy as np
-from numba import njit
 from scipy.ndimage import gaussian_filter
 
 from rtdecode.arrays import Array, Bools, Floats
+from rtdecode.preprocess.compiled import helper, kernel, reads, writes
 
 Shape = tuple[int, int, int]
 
@@ -17,7 +17,7 @@ _CENTRE_MM = (1.5, -14.0, 9.0)
 def smooth_field(shape: tuple[int, ...], width: float, rng: np.random.Generator) -> Floats:
     """Gaussian noise of unit variance, smooth over `width` voxels."""
     field: Floats = gaussian_filter(rng.standard_normal(shape, np.float32), width, mode="wrap")
-    return field / np.sqrt(np.mean(field**2))
+    return field / float(np.sqrt(np.mean(field**2)))
 
 
 class Head:
@@ -49,7 +49,8 @@ class Head:
         back = rotation.T * self._voxel_mm / self._voxel_mm[:, None]
         offset = self._middle - back @ self._middle - rotation.T @ shift_mm / self._voxel_mm
         image = np.empty(self.shape, np.float32)
-        _render(self._fine, change, coarse, np.column_stack([back, offset]), image)
+        matrix = np.ascontiguousarray(np.column_stack([back, offset]))
+        _render.run(self._fine, change, coarse, matrix, image)
         return image
 
 
@@ -98,7 +99,7 @@ def _twice_as_fine(image: Floats) -> Floats:
     return np.ascontiguousarray(image)
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel((*[reads("float32", 3)] * 3, reads("float64", 2), writes("float32", 3)))
 def _render(fine: Array, change: Array, coarse: Array, back: Array, image: Array) -> None:
     for i in range(image.shape[0]):
         for j in range(image.shape[1]):
@@ -112,7 +113,7 @@ def _render(fine: Array, change: Array, coarse: Array, back: Array, image: Array
                 image[i, j, k] = value
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@helper
 def _at(grid: Array, x: float, y: float, z: float) -> float:
     """Trilinear interpolation; outside the grid, the nearest edge's value."""
     nx, ny, nz = grid.shape

@@ -68,7 +68,7 @@ def relative_pose(pose: Floats, reference: Floats) -> Floats:
 
 def free_axes(n_slices: int) -> Floats:
     """A pose's units a millimetre. One or two slices cannot show through-plane motion."""
-    return _PER_MM * (_IN_PLANE if n_slices < 3 else 1)
+    return np.asarray(_PER_MM * (_IN_PLANE if n_slices < 3 else 1))
 
 
 def random_direction(axes: Floats, rng: np.random.Generator) -> Floats:

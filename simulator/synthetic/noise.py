@@ -55,7 +55,8 @@ class Noise:
         rng: np.random.Generator,
     ) -> None:
         self._networks, self._rng = networks, rng
-        self._noise, self._drift = noise_percent / 100, drift_percent / 100
+        # NumPy's own floats would turn the float32 images into float64.
+        self._noise, self._drift = float(noise_percent) / 100, float(drift_percent) / 100
         self._local = Wander(networks.shape[1:], 3.0, tr_s, rng)
         self._wide = Wander((_N_NETWORKS,), 6.0, tr_s, rng)
         rough = gaussian_filter(rng.standard_normal((3, *shape), np.float32), (0, 0.8, 0.8, 0.8))

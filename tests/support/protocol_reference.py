@@ -57,7 +57,7 @@ def values(annotation, metadata=()):
     if inner:
         return " or ".join(values(one, metadata) for one in inner if one is not type(None))
     bounds = [
-        f"{sign} {getattr(rule, name):,}"
+        f"{sign} {getattr(rule, name):,.12g}"
         for name, sign in BOUNDS.items()
         for rule in metadata
         if hasattr(rule, name)
