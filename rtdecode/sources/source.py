@@ -1,13 +1,16 @@
 """What the service needs from a source of live volumes."""
 
-import socket
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
 import zmq
 
 from rtdecode.volumes.volume import Volume
+
+# A source returns to the service this often, so that heartbeats and requests are not held up.
+LONGEST_POLL_S = 0.02
+LONGEST_WAIT_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -16,17 +19,23 @@ class Arrival:
 
     `series` names the run in the same way after a restart, and holds nothing personal. `number`
     counts from 0, dummy scans included. `complete_at` is on the `time.monotonic` clock.
+    It is `behind` if the next volume is already here, as in a burst or after a late start.
     """
 
     series: str
     number: int
     volume: Volume | None
     complete_at: float
+    behind: bool = False
 
 
 @dataclass(frozen=True)
 class SeriesEnd:
-    """No more volumes of this series will come."""
+    """The series is over, as far as can be told.
+
+    An export that had only stalled may still go on: the next `Arrival` of this series then
+    carries the number after its last one, and belongs to the same run.
+    """
 
     series: str
 
@@ -44,13 +53,21 @@ SourceEvent = Arrival | SeriesEnd | Notice
 
 
 class Source(Protocol):
-    """Gives one series at a time, and each of its numbers once, in order."""
+    """Gives one series at a time, and each of its numbers once, in order.
 
-    def resume(self, finished: Collection[str], series: str | None, next_number: int) -> None:
-        """Before the first poll: leave `finished` alone, and take `series` up at `next_number`."""
+    `tr_s` is the model's, which may change between runs. Without it, the volumes' own is used.
+    """
 
-    def waitables(self) -> list[zmq.Socket[bytes] | socket.socket]:
-        """What turns readable when `poll` has work; the same for the source's whole life."""
+    tr_s: float | None
+
+    def resume(self, finished: Mapping[str, int], series: str | None, next_number: int) -> None:
+        """Before the first poll: take the interrupted `series` up at `next_number`.
+
+        `finished` gives the next number of every other recorded series, oldest first.
+        """
+
+    def waitables(self) -> list["zmq.Socket[bytes] | int"]:
+        """Sockets or descriptors that turn readable when `poll` has work. They never change."""
 
     def timeout_s(self) -> float:
         """How long the service may wait before it polls anyway."""

@@ -1,0 +1,121 @@
+"""Reads files as they appear, and comes back to those that are not yet whole."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from protocols.settings.scanner import ScannerSettings
+from rtdecode.sources.blank import BlankTails
+from rtdecode.sources.source import Notice
+from rtdecode.volumes.assembler import Assembler
+from rtdecode.volumes.errors import Incomplete, Skipped, UnreadError
+from rtdecode.volumes.series import SeriesVolume
+from rtdecode.volumes.volume import Volume
+
+_SOONEST_RETRY_S = 0.01
+_LATEST_RETRY_S = 1.0
+_GIVE_UP_S = 60.0
+_MAX_RETRIES = 4096
+_MAX_REASONS = 256
+
+
+@dataclass(frozen=True)
+class Read:
+    """A volume whose files no longer change. If `spoiled`, they were never written to the end."""
+
+    found: SeriesVolume
+    spoiled: bool
+    shares_file: bool
+
+
+@dataclass
+class _Retry:
+    since: float
+    due_at: float
+    blank_tail: int | None
+
+
+class Intake:
+    """Judges by content alone whether a file is whole."""
+
+    def __init__(self, settings: ScannerSettings) -> None:
+        self._settings = settings
+        self._assembler = Assembler(settings)
+        self._tails = BlankTails()
+        self._retries: dict[Path, _Retry] = {}
+        self._n_skipped: Counter[str] = Counter()
+
+    def read(
+        self, path: Path, now: float, tr_s: float | None, *, renamed: bool = False
+    ) -> Iterator[Read | Notice]:
+        """What the file completes. One that was `renamed` into place is taken to be whole."""
+        retry = self._retries.pop(path, None) if self._retries else None
+        try:
+            volumes = self._assembler.add(path)
+            if retry and retry.blank_tail is not None and volumes:
+                volumes = self._read_again(volumes[0])
+        except Incomplete as error:
+            since = retry.since if retry else now
+            if now - since < _GIVE_UP_S:
+                self._retry(path, since, now, None)
+            elif path.exists():
+                yield from self._skip(error.reason)
+            return
+        except Skipped as error:
+            yield from self._skip(error.reason)
+            return
+        for found in volumes:
+            trusted = renamed or len(volumes) > 1 or not self._tails.excess(found)
+            since = retry.since if retry and retry.blank_tail == found.blank_tail else now
+            patience_s = tr_s or found.volume.tr_s or _LATEST_RETRY_S
+            if not trusted and now < since + patience_s:
+                self._retry(path, since, now, found.blank_tail, since + patience_s)
+                continue
+            spoiled = not trusted and self._tails.is_cut_short(found)
+            self._tails.learn(found)
+            yield Read(found, spoiled, shares_file=len(volumes) > 1)
+
+    def due(self, now: float) -> list[Path]:
+        """The files to try again."""
+        return [path for path, retry in self._retries.items() if retry.due_at <= now]
+
+    def next_retry_at(self) -> float:
+        """When `due` will have something."""
+        return min((retry.due_at for retry in self._retries.values()), default=math.inf)
+
+    def reload(self, paths: tuple[Path, ...]) -> Volume | None:
+        """A volume that was read before, or None if its files are gone."""
+        assembler = Assembler(self._settings)
+        try:
+            return next((found.volume for path in paths for found in assembler.add(path)), None)
+        except UnreadError:
+            return None
+
+    def forget(self, series: str) -> None:
+        """Drop what the reader holds of a series."""
+        self._assembler.forget(series)
+
+    def _read_again(self, found: SeriesVolume) -> list[SeriesVolume]:
+        # The writer may have overtaken the first read, or be at another of the volume's files.
+        return [again for path in found.paths for again in self._assembler.add(path)][-1:]
+
+    def _retry(
+        self, path: Path, since: float, now: float, blank_tail: int | None, latest: float = math.inf
+    ) -> None:
+        wait_s = min(max((now - since) / 8, _SOONEST_RETRY_S), _LATEST_RETRY_S)
+        self._retries[path] = _Retry(since, min(now + wait_s, latest), blank_tail)
+        if len(self._retries) > _MAX_RETRIES:
+            del self._retries[min(self._retries, key=lambda key: self._retries[key].since)]
+
+    def _skip(self, reason: str) -> Iterator[Notice]:
+        if len(self._n_skipped) >= _MAX_REASONS:
+            self._n_skipped.clear()
+        self._n_skipped[reason] += 1
+        count = self._n_skipped[reason]
+        # File names can hold a participant's name, so they stay out of logs and messages.
+        if count == 1:
+            yield Notice("skipped", f"A file was skipped because {reason}.")
+        elif count in (10, 100, 1000, 10_000):
+            yield Notice("skipped", f"{count:,} files so far were skipped, each because {reason}.")

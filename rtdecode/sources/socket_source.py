@@ -1,0 +1,111 @@
+"""What the sources that listen on a ZeroMQ socket share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+
+import numpy as np
+import zmq
+
+from protocols.addresses import bind
+from protocols.feed import Grid, RefusedError
+from protocols.limits import MAX_FEED_MESSAGE_BYTES
+from rtdecode.sources.sequencer import Sequencer
+from rtdecode.sources.source import LONGEST_POLL_S, LONGEST_WAIT_S, Notice, SourceEvent
+from rtdecode.volumes.volume import Volume
+
+_QUEUED_MESSAGES = 8
+_MAX_WAITING = 64
+_ALARM_INTERVAL_S = 1.0
+
+
+class SocketSource(ABC):
+    """A `Source` that hands each message to `_take`."""
+
+    def __init__(
+        self,
+        socket_type: int,
+        address: str,
+        option: str,
+        tr_s: float | None,
+        clock: Callable[[], float],
+    ) -> None:
+        self.tr_s = tr_s
+        self._clock = clock
+        self._sequencer = Sequencer(tr_s, take_turns=True)
+        self._alarmed_at = -_ALARM_INTERVAL_S
+        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(socket_type)
+        self._socket.setsockopt(zmq.MAXMSGSIZE, MAX_FEED_MESSAGE_BYTES)
+        self._socket.setsockopt(zmq.RCVHWM, _QUEUED_MESSAGES)
+        try:
+            bind(self._socket, address, option)
+        except BaseException:
+            self._socket.close(linger=0)
+            raise
+
+    def resume(self, finished: Mapping[str, int], series: str | None, next_number: int) -> None:
+        """See `Source.resume`."""
+        self._sequencer.resume(finished, series, next_number, self._clock())
+
+    def waitables(self) -> list["zmq.Socket[bytes] | int"]:
+        """See `Source.waitables`."""
+        return [self._socket]
+
+    def timeout_s(self) -> float:
+        """See `Source.timeout_s`."""
+        return min(max(self._sequencer.next_event_at() - self._clock(), 0.0), LONGEST_WAIT_S)
+
+    def poll(self) -> Iterator[SourceEvent]:
+        """See `Source.poll`."""
+        self._sequencer.tr_s = self.tr_s
+        started_at = now = self._clock()
+        while self._socket.get(zmq.EVENTS) in (zmq.POLLIN, zmq.POLLIN | zmq.POLLOUT):
+            if now > started_at + LONGEST_POLL_S:
+                yield from self._sequencer.events(now, caught_up=False)
+                return
+            frames = [frame.buffer for frame in self._socket.recv_multipart(copy=False)]
+            try:
+                self._take(frames, now)
+            except RefusedError as error:
+                yield self._report(error, now)
+            yield from self._sequencer.events(now, caught_up=False, look_ahead=True)
+            now = self._clock()
+        yield from self._sequencer.events(started_at)
+
+    @abstractmethod
+    def stored(self, series: str, number: int) -> None:
+        """See `Source.stored`."""
+
+    def close(self) -> None:
+        """See `Source.close`. The last replies get a moment to leave."""
+        self._socket.close(linger=200)
+
+    @abstractmethod
+    def _take(self, frames: list[memoryview], now: float) -> None:
+        """Answer one message and offer its volume. Raises RefusedError."""
+
+    def _has_room(self, series: str, number: int) -> bool:
+        sequencer = self._sequencer
+        return len(sequencer.waiting(series)) < _MAX_WAITING or number <= sequencer.next_number(
+            series
+        )
+
+    def _send(self, *frames: bytes) -> None:
+        with suppress(zmq.Again):
+            self._socket.send_multipart(frames, zmq.NOBLOCK)
+
+    def _report(self, error: RefusedError, now: float) -> Notice:
+        # A flood of bad messages must not become a flood of alarms.
+        alarm = now >= self._alarmed_at + _ALARM_INTERVAL_S
+        if alarm:
+            self._alarmed_at = now
+        return Notice("bad_message", f"A feed message was refused: {error}.", alarm=alarm)
+
+
+def to_volume(grid: Grid, frame: memoryview) -> Volume:
+    """The volume in a frame, without a copy unless the frame's memory is misaligned."""
+    data = grid.voxels(frame)
+    if not data.flags.aligned:
+        data = data.copy(order="K")
+    data.flags.writeable = False
+    return Volume(data, np.array(grid.affine), grid.tr_s, grid.slice_times_s)

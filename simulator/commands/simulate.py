@@ -1,0 +1,80 @@
+"""`rtdecode simulate`."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from protocols.errors import InputError
+from rtdecode.commands.options import RunArgument, SeedOption, TrOption
+
+_FAULTS_HELP = (
+    "Any of slow, preallocated, loss, swap, copy, jitter, stall, second-stream and jerk, each "
+    "with an optional chance a volume: slow,loss=0.1."
+)
+
+
+def simulate(
+    run: RunArgument,
+    to_folder: Annotated[
+        Path | None, typer.Option("--to-folder", metavar="DIR", help="Export files here.")
+    ] = None,
+    to_feed: Annotated[
+        str | None, typer.Option("--to-feed", metavar="ADDRESS", help="Send to `serve --feed`.")
+    ] = None,
+    speed: Annotated[
+        float, typer.Option("--speed", metavar="X", help="Times faster than the scanner.")
+    ] = 1.0,
+    file_format: Annotated[
+        str | None,
+        typer.Option("--format", metavar="NAME", help="nifti (the default), mosaic, xa or ge."),
+    ] = None,
+    faults: Annotated[str, typer.Option("--faults", metavar="a,b=RATE", help=_FAULTS_HELP)] = "",
+    seed: SeedOption = 0,
+    tr_s: TrOption = None,
+) -> None:
+    """Replay a run as a scanner would send it, with its faults if you ask for them."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    from protocols.protocol_file import load_protocol, override
+    from rtdecode.runs import open_run
+    from simulator.faults import Faults
+    from simulator.replay import Sink, replay
+    from simulator.sinks import FeedSink, FolderSink
+
+    if (to_folder is None) == (to_feed is None):
+        raise InputError("Give one of --to-folder DIR and --to-feed ADDRESS.")
+    chosen = Faults.parse(faults)
+    if to_feed and (file_format or chosen.slow or chosen.preallocated or chosen.second_stream):
+        raise InputError(
+            "--format and the faults slow, preallocated and second-stream are about files. "
+            "Leave them out, or use --to-folder."
+        )
+    recording = open_run(run, override(load_protocol(None), scanner={"tr_s": tr_s}))
+    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    with ExitStack() as stack:
+        sink: Sink
+        if to_folder:
+            sink = FolderSink(to_folder, file_format or "nifti", recording.n_volumes)
+            destination = str(sink.folder)
+        else:
+            destination = str(to_feed)
+            sink = stack.enter_context(FeedSink(destination))
+        console.print(f"Replaying {recording.n_volumes} volumes to {destination}")
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        progress = stack.enter_context(
+            Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+        )
+        task = progress.add_task("Scanning", total=recording.n_volumes)
+        replay(
+            recording.volumes(),
+            recording.tr_s,
+            sink,
+            speed,
+            faults=chosen,
+            seed=seed,
+            on_delivery=lambda delivery: progress.update(task, completed=delivery.number + 1),
+        )
+    console.print("Done.")
