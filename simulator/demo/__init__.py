@@ -1,0 +1,1 @@
+"""`rtdecode demo`: the whole loop, on a synthetic participant."""
