@@ -12,7 +12,7 @@ class Alignment:
     motion: `(tx, ty, tz, rx, ry, rz)`, as `rigid` defines it.
     fd_mm: framewise displacement from the last trusted volume; 0 for a run's first.
     gain: the volume's intensity over the reference's; always positive.
-    fit: correlation with the reference at its edges, once aligned and freed of shading.
+    fit: correlation with the reference at its edges, once aligned.
     to_volume: 4 x 4, from the reference's voxel indices to the volume's.
     trusted: false if the volume is spoiled, so that its voxels should not be used.
     """

@@ -1,11 +1,14 @@
 """Numba kernels that compile once, for a fixed list of signatures, and never during a run."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
+from numba import extending
+from numba.core import cgutils
 
 from rtdecode.arrays import Array
 
@@ -23,6 +26,8 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+# Without reference counts a slice of an array is free, but nothing can be allocated.
+_BARE: dict[str, Any] = {**_OPTIONS, "_nrt": False}
 
 
 def reads(dtype: str, ndim: int, layout: str = "C") -> Any:
@@ -46,7 +51,10 @@ def as_voxels(data: Array) -> Array:
 class Kernel(Generic[P, R]):
     """A function that is compiled, or loaded from numba's cache, when first used."""
 
-    def __init__(self, function: Callable[P, R], signatures: list[tuple[Any, ...]]) -> None:
+    def __init__(
+        self, function: Callable[P, R], signatures: list[tuple[Any, ...]], allocates: bool
+    ) -> None:
+        self._options = _OPTIONS if allocates else _BARE
         self._function = function
         self._signatures = signatures
 
@@ -55,18 +63,44 @@ class Kernel(Generic[P, R]):
         """The machine code. Arguments of another type are a TypeError, not a new compilation."""
         jit: Any = numba.njit
         try:
-            compiled = jit(self._signatures, cache=True, nogil=True, **_OPTIONS)(self._function)
+            compiled = jit(self._signatures, cache=True, nogil=True, **self._options)(
+                self._function
+            )
         except (RuntimeError, OSError):  # Neither the package nor the user's cache is writable.
-            compiled = jit(self._signatures, nogil=True, **_OPTIONS)(self._function)
+            compiled = jit(self._signatures, nogil=True, **self._options)(self._function)
         return cast(Callable[P, R], compiled)
 
 
-def kernel(*signatures: tuple[Any, ...]) -> Callable[[Callable[P, R]], Kernel[P, R]]:
-    """Declare a kernel by the types of its arguments."""
-    return lambda function: Kernel(function, list(signatures))
+def kernel(
+    *signatures: tuple[Any, ...], allocates: bool = True
+) -> Callable[[Callable[P, R]], Kernel[P, R]]:
+    """Declare a kernel by the types of its arguments. One that never allocates is quicker."""
+    return lambda function: Kernel(function, list(signatures), allocates)
 
 
 def helper(function: Callable[P, R]) -> Callable[P, R]:
     """Declare a function for kernels to call. Numba's cache sees edits only in their own file."""
     jit: Any = numba.njit
     return cast(Callable[P, R], jit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def _load(_typing_context: Any, array: Any, offset: Any) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        start = context.make_array(array)(context, builder, arguments[0]).data
+        address = cgutils.pointer_add(builder, start, arguments[1])
+        return builder.load(address)
+
+    return array.dtype(array, numba.types.intp), generate
+
+
+# `at_byte(array, offset)`, in a kernel, is the element that many bytes from the array's first. It
+# is not checked. Indexing a strided array instead would cost three multiplications for each voxel.
+at_byte: Callable[[Array, int], float] = cast(Any, extending.intrinsic)(_load)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: str = "float32") -> Array:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(n_bytes + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + n_bytes].view(dtype).reshape(shape)

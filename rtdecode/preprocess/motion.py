@@ -9,7 +9,7 @@ from protocols.settings.motion import MotionSettings
 from rtdecode.preprocess import rigid
 from rtdecode.preprocess.alignment import Alignment
 from rtdecode.preprocess.registration.grid import Grid, match_grid
-from rtdecode.preprocess.registration.head import MIN_FIT, Head
+from rtdecode.preprocess.registration.head import Head
 from rtdecode.preprocess.registration.pyramid import Pyramid
 from rtdecode.preprocess.registration.template import Estimate
 from rtdecode.preprocess.sampling import Sampler
@@ -18,7 +18,8 @@ from rtdecode.volumes.volume import Volume
 __all__ = ["Aligner", "Alignment", "warm_up"]
 
 SETTLED_MM = 0.1  # A longer last step means that tracking has not caught up with a jerk.
-MAX_FIT_DROP = 0.05  # Below the run's usual fit; a volume that falls further is spoiled.
+FIT_SLACK = 0.008  # A volume is spoiled if 1 - fit exceeds twice the run's usual by this much.
+LOST_FIT_DROP = 0.1  # A spoiled volume that fits this much worse says nothing about the head.
 FIT_MEMORY = 0.8
 SPOILED_BEFORE_RESTART = 3
 
@@ -53,6 +54,10 @@ class Aligner:
         self._last: _Trusted | None = None
         self._n_spoiled = 0
 
+    def __getstate__(self) -> dict[str, object]:
+        # In a copy the pyramid's images would no longer be views of its buffers.
+        return {**self.__dict__, "_layout": None}
+
     def reset(self) -> None:
         """Forget the run so far."""
         self._last, self._n_spoiled = None, 0
@@ -72,7 +77,7 @@ class Aligner:
             layout.pyramid.coarsen()
             found = self._head.identify(layout.pyramid, layout.grid)
             return self._accept(layout, found, found.fit)
-        needed_fit = last.usual_fit - MAX_FIT_DROP
+        needed_fit = max(2 * last.usual_fit - 1 - FIT_SLACK, last.usual_fit / 2, FIT_SLACK)
         found = self._head.track(layout.pyramid, last.estimate)
         if found.step_mm > SETTLED_MM or found.fit < needed_fit:
             layout.pyramid.coarsen()
@@ -104,14 +109,16 @@ class Aligner:
     def _recover(self, layout: _Layout, found: Estimate, last: _Trusted) -> Alignment:
         """Distrust a poor fit, unless it lasts and the head passes a first volume's tests."""
         self._n_spoiled += 1
-        if self._n_spoiled >= SPOILED_BEFORE_RESTART:
+        if self._n_spoiled % SPOILED_BEFORE_RESTART == 0:
             try:
                 again = self._head.identify(layout.pyramid, layout.grid)
             except InputError:
                 pass
             else:
                 return self._accept(layout, again, again.fit)
-        shown = found if found.fit > MIN_FIT else last.estimate
+        shown = (
+            found if found.gain and found.fit > last.usual_fit - LOST_FIT_DROP else last.estimate
+        )
         return self._describe(layout, shown, found.fit, trusted=False)
 
     def _describe(self, layout: _Layout, found: Estimate, fit: float, trusted: bool) -> Alignment:
@@ -129,4 +136,6 @@ def warm_up() -> None:
     volume = Volume(np.exp(-(x**2 / 30 + y**2 / 20 + z**2 / 10)), np.diag([3.0, 3.0, 3.0, 1.0]))
     aligner = Aligner(volume, MotionSettings())
     aligner.step(volume)
-    Sampler(volume, np.arange(2)).sample(volume, aligner.step(volume))
+    sampler, alignment = Sampler(volume, np.arange(2)), aligner.step(volume)
+    sampler.sample(volume, alignment)
+    sampler.coverage(volume, alignment)

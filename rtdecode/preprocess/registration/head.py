@@ -9,19 +9,22 @@ from rtdecode.arrays import Array, Floats
 from rtdecode.preprocess import rigid
 from rtdecode.preprocess.registration.grid import Grid, own_grid, spell
 from rtdecode.preprocess.registration.pyramid import Level, Pyramid, plan_reductions
-from rtdecode.preprocess.registration.template import Estimate, Template
+from rtdecode.preprocess.registration.template import MIN_THROUGH_PLANE, Estimate, Template
 from rtdecode.preprocess.sampling import interpolate, share_inside
 from rtdecode.volumes.volume import Volume
 
-N_FINE_POINTS, N_COARSE_POINTS, N_PROBES = 6144, 1024, 2048
-TOLERANCE_MM, COARSE_TOLERANCE_MM = 0.01, 0.1
+N_FINE_POINTS, N_COARSE_POINTS, N_PROBES = 8000, 1024, 2048
+TOLERANCE_MM, COARSE_TOLERANCE_MM = 0.02, 0.1
 TRACKING_STEPS, SEARCH_STEPS = 8, 20
 TILT_RAD = 0.35
 
 MIN_OVERLAP = 0.1
-SURE_FIT = 0.95
-MIN_FIT = 0.5
+# In public EPI another person's head has a likeness below 0.5 and a mirrored one about 0.75. The
+# same head has 0.85 or more, or 0.7 before the signal has settled.
 MIN_LIKENESS = 0.6
+GOOD_LIKENESS = 0.8
+MIRROR_LEAD = 0.03
+SURE_FIT = 0.97  # Lets through a phantom with no detail to compare.
 
 
 class Head:
@@ -40,7 +43,7 @@ class Head:
         fine, *coarse = pyramid.levels
         self._fine = Template(fine, self.frame_to_world, N_FINE_POINTS, degree=2)
         self._coarse = [Template(c, self.frame_to_world, N_COARSE_POINTS, degree=0) for c in coarse]
-        self._centroid = _centroid(pyramid.levels[-1])
+        self._centroid = self.world_to_frame @ [*_centroid(pyramid.levels[-1]), 1]
         image_to_frame = self.world_to_frame @ np.linalg.inv(fine.world_to_image)
         self._probes = _probes(fine.image, image_to_frame)
         self._detail = self._measure_detail(fine, self.frame_to_world)
@@ -65,7 +68,7 @@ class Head:
     def track(self, pyramid: Pyramid, last: Estimate) -> Estimate:
         """Follow a small movement, on the finest level alone."""
         level = pyramid.levels[0]
-        return self._fine.register(level, last.pose, TRACKING_STEPS, TOLERANCE_MM, last.mixture)
+        return self._fine.resume(level, last, TRACKING_STEPS, TOLERANCE_MM)
 
     def search(self, pyramid: Pyramid, starts: list[Floats]) -> Estimate:
         """Go from coarse to fine from whichever starting pose leads to the best fit."""
@@ -80,32 +83,35 @@ class Head:
     def identify(self, pyramid: Pyramid, grid: Grid) -> Estimate:
         """Find the head with no earlier pose to go by. Raises InputError if it is not there."""
         found, likeness = self._find(pyramid, grid, self.frame_to_world)
-        if likeness < 0.97:
-            mirror = np.diag([-1.0, 1.0, 1.0, 1.0])
-            mirror[0, 3] = 2 * self._centroid[0]
-            _, mirrored = self._find(pyramid, grid, mirror @ self.frame_to_world)
-            if mirrored > max(MIN_LIKENESS, likeness + 0.03, 1 - 0.6 * (1 - likeness)):
+        if likeness < 1 - MIRROR_LEAD:
+            _, mirrored = self._find(pyramid, grid, self._mirrored_home())
+            if mirrored > max(MIN_LIKENESS, likeness + MIRROR_LEAD, 1 - 0.6 * (1 - likeness)):
                 raise InputError(
                     f"The volume is a mirror image of the reference: its likeness is {likeness:.2f}"
                     f" as it stands and {mirrored:.2f} with left and right swapped. The affine of "
                     "one of them is wrong: export the localizer and this run in the same way."
                 )
-        if found.fit < MIN_FIT or (found.fit < SURE_FIT and likeness < MIN_LIKENESS):
+        if found.gain == 0 or (found.fit < SURE_FIT and likeness < MIN_LIKENESS):
             raise InputError(
-                f"The volume does not show the reference's head: once aligned, its fit is "
-                f"{found.fit:.2f} (at least {MIN_FIT} is needed) and its likeness in detail is "
-                f"{likeness:.2f} (at least {MIN_LIKENESS}). Check that the model is this "
-                "participant's and that the sequence is the localizer's."
+                "The volume does not show the reference's head: once aligned, its likeness is "
+                f"{likeness:.2f}, where at least {MIN_LIKENESS} is needed. Check that the model is "
+                "this participant's and that the sequence is the localizer's."
             )
         return found
 
+    def _mirrored_home(self) -> Floats:
+        """The head in its place, but reversed along the grid's most left-right axis."""
+        axis, mirror = np.abs(self.frame_to_world[0, :3]).argmax(), np.eye(4)
+        mirror[axis, axis], mirror[axis, 3] = -1, 2 * self._centroid[axis]
+        return self.frame_to_world @ mirror
+
     def _find(self, pyramid: Pyramid, grid: Grid, home: Floats) -> tuple[Estimate, float]:
-        """The best estimate and its likeness, trying further starts only while the fit is poor."""
+        """The best estimate and its likeness, trying further starts only while that is poor."""
         results = []
         for starts in self._starts(pyramid, grid, home):
             found = self.search(pyramid, starts)
             results.append((found, self._likeness(pyramid.levels[0], found.pose)))
-            if found.fit > SURE_FIT:
+            if results[-1][1] > GOOD_LIKENESS:
                 break
         return max(results, key=lambda result: result[0].fit)
 
@@ -115,12 +121,11 @@ class Head:
         if grid.affine is not self.grid.affine:
             starts.append(_frame(grid) @ self.world_to_frame @ home)
         yield starts
-        if min(self.grid.shape) < 5:
+        if min(self.grid.shape) < MIN_THROUGH_PLANE:
             return
         centred = starts[-1].copy()
-        centroid = self.world_to_frame @ [*self._centroid, 1]
         target = _centroid(pyramid.levels[-1])
-        centred[:3, 3] += target - (centred @ centroid)[:3]
+        centred[:3, 3] += target - (centred @ self._centroid)[:3]
         tilts = np.vstack([np.zeros(6), TILT_RAD * np.eye(6)[3:], -TILT_RAD * np.eye(6)[3:]])
         yield [rigid.to_matrix(tilt, target) @ centred for tilt in tilts]
 
@@ -147,7 +152,7 @@ class Head:
 
 
 def _frame(grid: Grid) -> Floats:
-    """The rigid transform from millimetres along the grid's axes, about its centre, to the world."""
+    """From millimetres along the grid's axes, about its centre, to the world; rigid."""
     left, _, right = np.linalg.svd(grid.affine[:3, :3])
     frame = np.eye(4)
     frame[:3, :3], frame[:3, 3] = left @ right, rigid.grid_centre(grid.shape, grid.affine)
@@ -174,4 +179,7 @@ def _has_anatomy(data: Array) -> bool:
     """False for a flat image or plain noise, in which neighbours are no more alike than others."""
     image = np.nan_to_num(data.astype(np.float64), posinf=0, neginf=0)
     axis = int(np.argmax(image.shape))
-    return image.shape[axis] >= 5 and np.mean(np.diff(image, axis=axis) ** 2) < 1.4 * image.var()
+    return (
+        image.shape[axis] >= MIN_THROUGH_PLANE
+        and np.mean(np.diff(image, axis=axis) ** 2) < 1.4 * image.var()
+    )

@@ -1,11 +1,20 @@
 """A volume, smoothed and thinned out to a few resolutions, in buffers that are reused."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from rtdecode.arrays import Array, Floats
-from rtdecode.preprocess.compiled import VOXEL_TYPES, as_voxels, helper, kernel, reads, writes
+from rtdecode.preprocess.compiled import (
+    VOXEL_TYPES,
+    aligned_zeros,
+    as_voxels,
+    helper,
+    kernel,
+    reads,
+    writes,
+)
 from rtdecode.preprocess.registration.grid import Grid, voxel_sizes_mm
 
 FINEST_SPACING_MM = 2.3  # Smaller voxels are halved: they cost time and add little accuracy.
@@ -16,8 +25,8 @@ MIN_HALVED_AT_FINEST = 40
 
 # Five symmetric taps, from the centre outwards.
 _KEEP = (1.0, 0.0, 0.0)
-_SMOOTH = (0.46, 0.24, 0.03)
-_HALVE = (0.32, 0.25, 0.09)
+_SMOOTH = (0.375, 0.25, 0.0625)
+_HALVE = (0.28, 0.25, 0.11)
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,11 @@ class Level:
     world_to_image: Floats
     margins: Floats
 
+    @cached_property
+    def geometry(self) -> Floats:
+        """The two together, as the solver takes them."""
+        return np.column_stack([self.world_to_image[:3], self.margins])
+
 
 class Pyramid:
     """The levels, finest first, of volumes that share a grid and a memory order.
@@ -75,9 +89,9 @@ class Pyramid:
             steps = np.array(reduction.steps, np.int64)
             # Keep the same samples whichever way an axis runs in memory.
             firsts = np.where(backwards, (shape - 1) % steps, 0)
-            rows = np.zeros((2, shape[order[1]] + 4, shape[order[2]]), np.float32)
+            rows = aligned_zeros((2, shape[order[1]] + 4, shape[order[2]]))
             shape, affine = -(-shape // steps), affine @ np.diag([*steps, 1])
-            block = np.zeros(shape[order], np.float32)
+            block = aligned_zeros(tuple(shape[order]))
             taps = np.array(reduction.taps, np.float32)[order]
             self._passes.append((taps, steps[order], firsts[order], rows.reshape(2, -1), block))
             image = np.flip(block.transpose(np.argsort(order)), np.flatnonzero(backwards).tolist())
@@ -111,42 +125,59 @@ def _filter_rows(rows: Floats, width: int, taps: Floats, out: Floats) -> None:
 
 
 @helper
-def _filter_plane(
-    rows: Floats, width: int, taps: Floats, steps: Array, firsts: Array, out: Floats
+def _halve_line(line: Floats, taps: Floats, out: Floats) -> None:
+    """Filter along a line and keep every other sample; `line` starts two before `out`."""
+    centre, near, far = taps[0], taps[1], taps[2]
+    for i in range(len(out)):
+        j = 2 * i
+        out[i] = (
+            centre * line[j + 2]
+            + near * (line[j + 1] + line[j + 3])
+            + far * (line[j] + line[j + 4])
+        )
+
+
+@helper
+def _filter_down(
+    plane: Floats, width: int, taps: Floats, step: int, first: int, out: Floats
 ) -> None:
-    """Filter the plane in `rows[0]`, which has two spare rows at each end, along both axes."""
-    plane, lines = rows[0], rows[1]
-    size, (n_rows, n_columns) = len(plane), out.shape
+    """Filter across the rows of a plane that has two spare ones at each end."""
+    top, bottom = plane[2 * width :], plane[len(plane) - 3 * width :]
     for i in range(width):
-        plane[i] = plane[width + i] = plane[2 * width + i]
-        plane[size - 1 - i] = plane[size - 1 - width - i] = plane[size - 1 - 2 * width - i]
-    # Long loops over the whole plane vectorise better than a short one for each row.
-    if steps[1] == 1:
-        _filter_rows(plane, width, taps[1], lines[2 : 2 + n_rows * width])
+        plane[i] = plane[width + i] = top[i]
+        bottom[width + i] = bottom[2 * width + i] = bottom[i]
+    run = len(out) if step == 1 else width
+    for row in range(len(out) // run):
+        _filter_rows(plane[(first + 2 * row) * width :], width, taps, out[row * run :][:run])
+
+
+@helper
+def _filter_along(
+    lines: Floats, width: int, taps: Floats, step: int, first: int, out: Floats
+) -> None:
+    """Filter along the rows that start at `lines[2]`.
+
+    One loop over all of them vectorises far better than one for each. It runs across their ends,
+    which are therefore done again.
+    """
+    n_columns, last = (width + step - 1) // step, width - 1
+    if step == 1:
+        _filter_rows(lines, 1, taps, out)
     else:
-        for row in range(n_rows):
-            start = (firsts[1] + row * steps[1]) * width
-            _filter_rows(
-                plane[start:], width, taps[1], lines[2 + row * width : 2 + (row + 1) * width]
+        run = n_columns if width % 2 else len(out)
+        for row in range(len(out) // run):
+            _halve_line(lines[first + row * width :], taps, out[row * run :][:run])
+    centre, near, far = taps[0], taps[1], taps[2]
+    for column in range(n_columns):
+        c = first + step * column
+        if 2 <= c <= last - 2:
+            continue
+        a, b, d, e = max(c - 2, 0), max(c - 1, 0), min(c + 1, last), min(c + 2, last)
+        for row in range(len(out) // n_columns):
+            line = lines[2 + row * width :]
+            out[row * n_columns + column] = (
+                centre * line[c] + near * (line[b] + line[d]) + far * (line[a] + line[e])
             )
-    _filter_rows(lines, 1, taps[2], plane[: n_rows * width])
-    centre, near, far, last = taps[2, 0], taps[2, 1], taps[2, 2], width - 1
-    for row in range(n_rows):
-        line, filtered, target = lines[2 + row * width :], plane[row * width :], out[row]
-        # The long loop ran across the ends of the rows, so those are done again.
-        for i in (0, min(1, last), max(last - 1, 0), last):
-            filtered[i] = (
-                centre * line[i]
-                + near * (line[max(i - 1, 0)] + line[min(i + 1, last)])
-                + far * (line[max(i - 2, 0)] + line[min(i + 2, last)])
-            )
-        kept = filtered[firsts[2] :]
-        if steps[2] == 1:
-            for i in range(n_columns):
-                target[i] = kept[i]
-        else:
-            for i in range(n_columns):
-                target[i] = kept[2 * i]
 
 
 _PASS = (
@@ -158,13 +189,14 @@ _PASS = (
 )
 
 
-@kernel(*[(reads(name, 3), *_PASS) for name in VOXEL_TYPES])
+@kernel(*[(reads(name, 3), *_PASS) for name in VOXEL_TYPES], allocates=False)
 def _reduce(
     data: Array, taps: Floats, steps: Array, firsts: Array, rows: Floats, out: Floats
 ) -> None:
     """Filter and thin out a plane at a time, so that the work stays in the cache."""
     last, width, area = len(data) - 1, data.shape[2], data.shape[1] * data.shape[2]
-    planes, plane = data.reshape((last + 1, area)), rows[0][2 * width :]
+    planes, results = data.reshape((len(data), area)), out.reshape((len(out), out.size // len(out)))
+    plane, lines = rows[0][2 * width :], rows[1][2 : 2 + out.shape[1] * width]
     centre, near, far = taps[0, 0], taps[0, 1], taps[0, 2]
     for kept in range(len(out)):
         k = firsts[0] + kept * steps[0]
@@ -176,4 +208,5 @@ def _reduce(
                 + near * (_finite(b[i]) + _finite(d[i]))
                 + far * (_finite(a[i]) + _finite(e[i]))
             )
-        _filter_plane(rows, width, taps, steps, firsts, out[kept])
+        _filter_down(rows[0], width, taps[1], steps[1], firsts[1], lines)
+        _filter_along(rows[1], width, taps[2], steps[2], firsts[2], results[kept])

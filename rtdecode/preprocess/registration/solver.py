@@ -3,10 +3,11 @@
 It reads a table with a column for each point of the reference and these rows:
 
     0-2   position, mm
-    3-5   half the second difference along each axis
-    6-11  change of intensity with each of three shifts and three rotations
-    12    intensity
-    13-   further images that may be mixed in: blur, and intensity times a polynomial
+    3-5   what linear interpolation along each axis adds, per f (1 - f) at a fraction f
+    6-8   the same, per f (1 - f) (1 - 2 f)
+    9-14  change of intensity with each of three shifts and three rotations
+    15    intensity
+    16-   further images that may be mixed in: blur, and intensity times a polynomial
 """
 
 import math
@@ -14,21 +15,28 @@ import math
 import numba
 import numpy as np
 
-from rtdecode.arrays import Floats
-from rtdecode.preprocess.compiled import helper, kernel, reads, writes
+from rtdecode.arrays import Array, Floats, Ints
+from rtdecode.preprocess.compiled import at_byte, helper, kernel, reads, writes
 
-CURVATURE, DESIGN, INTENSITY = 3, 6, 12
+CURVATURE, SKEW, DESIGN, INTENSITY = 3, 6, 9, 15
 N_RIGID = 6
 LEVER_MM = 64.0  # Rotations are solved for as arcs of this radius, to be on a par with shifts.
 
-# Rows of the scratch array, with a column a point.
-N_SCRATCH = 8
-_VALUE, _INSIDE, _MODEL, _RESIDUAL, _WEIGHT, _BLUR, _PRODUCT, _ONES = range(N_SCRATCH)
+# Rows of the scratch array, which has a column a point and starts as ones.
+_VALUE, _INSIDE, _MODEL, _RESIDUAL, _WEIGHT, _BLUR, _PRODUCT, _ONES, _FRACTION = range(9)
+N_SCRATCH = _FRACTION + 3
 
-_OUTLIER_SCALES = 5.0  # The weight falls to a quarter at this many mean absolute residuals.
-_FRESH_HESSIAN_MM = 0.1
+# Rows of the state array: the pose (4), the mixture, the step, table to image (3), and the factor
+# of the normal matrix, which serves from volume to volume while the head is quiet.
+MIXTURE, _STEP, _MATRIX, _FACTOR = 4, 5, 6, 9
+
+# The weight falls to a quarter at this many mean absolute residuals. A tighter limit also rejects
+# the strongest edges, which show a movement first, and the estimate then clings to its start.
+_OUTLIER_SCALES = 8.0
+_STALE_FACTOR_MM = 0.5
+_STALE_FACTOR_STEPS = 4
 _MAX_STEP_MM = 12.0
-_MIN_POINTS = 12
+_MIN_IN_VIEW = 0.08  # A share of the points; fewer might fit by chance.
 
 
 @helper
@@ -46,62 +54,63 @@ def _multiply(a: Floats, b: Floats, out: Floats) -> None:
 
 
 @helper
-def _compose(a: Floats, b: Floats, out: Floats) -> None:
-    for i in range(4):
-        for j in range(4):
-            out[i, j] = (
-                a[i, 0] * b[0, j] + a[i, 1] * b[1, j] + a[i, 2] * b[2, j] + a[i, 3] * b[3, j]
-            )
-
-
-@helper
 def _locate(
-    table: Floats, axis: int, row: Floats, size: int, margin: float, cells: Floats, scratch: Floats
+    table: Floats,
+    image: Floats,
+    axis: int,
+    row: Floats,
+    margin: float,
+    scratch: Floats,
+    offsets: Ints,
 ) -> None:
     """Find each point's cell and fraction along one axis, and fade the points near its ends."""
-    x, y, z, curvature = table[0], table[1], table[2], table[CURVATURE + axis]
-    low, fraction, inside, blur = cells[axis], cells[3 + axis], scratch[_INSIDE], scratch[_BLUR]
-    a, b, c, d, last = row[0], row[1], row[2], row[3], size - 1.0
+    x, y, z = table[0], table[1], table[2]
+    fraction, inside, blur = scratch[_FRACTION + axis], scratch[_INSIDE], scratch[_BLUR]
+    a, b, c, d = row[0], row[1], row[2], row[3]
+    last, stride = image.shape[axis] - 1.0, np.float64(image.strides[axis])
     for p in range(len(x)):
         position = a * x[p] + b * y[p] + c * z[p] + d
-        position = position if position > -2.0 else -2.0
-        position = position if position < last + 2 else last + 2
-        cell = np.floor(min(max(position, 0.0), max(last - 1, 0.0)))
-        low[p], fraction[p] = cell, position - cell
-    zero, one, end, depth = np.float32(0), np.float32(1), np.float32(last), np.float32(margin)
+        clamped = min(position, last) if position > 0 else 0.0
+        cell = np.floor(min(clamped, max(last - 1, 0.0)))
+        offsets[p] += np.int64(cell * stride)
+        fraction[p] = clamped - cell
+        inside[p] *= np.float32(min(max(min(position, last - position) - margin, 0.0), 1.0))
+    curvature, skew = table[CURVATURE + axis], table[SKEW + axis]
     for p in range(len(x)):
-        place = low[p] + fraction[p]
-        inside[p] *= min(max(min(place, end - place) - depth, zero), one)
-        fraction[p] = min(max(fraction[p], zero), one)
-    for p in range(len(x)):
-        # What linear interpolation adds to a parabola. Ignoring it would bias the estimate.
-        blur[p] += fraction[p] * (one - fraction[p]) * curvature[p]
+        # The reference foretells the interpolation's error, which would bias the estimate.
+        ahead = np.float32(1) - fraction[p]
+        blur[p] += fraction[p] * ahead * (curvature[p] + (ahead - fraction[p]) * skew[p])
 
 
 @helper
-def _gather(image: Floats, cells: Floats, values: Floats) -> None:
-    """Trilinear interpolation. Unsigned indices spare numba's test for negative ones."""
-    di, dj, dk = (
-        np.uint64(image.shape[0] > 1),
-        np.uint64(image.shape[1] > 1),
-        np.uint64(image.shape[2] > 1),
+def _gather(image: Floats, offsets: Ints, scratch: Floats) -> None:
+    """Trilinear interpolation in the cells that `_locate` found."""
+    values, u, v, w = (
+        scratch[_VALUE],
+        scratch[_FRACTION],
+        scratch[_FRACTION + 1],
+        scratch[_FRACTION + 2],
     )
+    di = image.strides[0] * (image.shape[0] > 1)
+    dj = image.strides[1] * (image.shape[1] > 1)
+    dk = image.strides[2] * (image.shape[2] > 1)
     for p in range(len(values)):
-        i, j, k = np.uint32(cells[0, p]), np.uint32(cells[1, p]), np.uint32(cells[2, p])
-        u, v, w = cells[3, p], cells[4, p], cells[5, p]
-        a, b, c, d = (
-            image[i, j, k],
-            image[i, j + dj, k],
-            image[i, j, k + dk],
-            image[i, j + dj, k + dk],
-        )
-        a += u * (image[i + di, j, k] - a)
-        b += u * (image[i + di, j + dj, k] - b)
-        c += u * (image[i + di, j, k + dk] - c)
-        d += u * (image[i + di, j + dj, k + dk] - d)
-        a += v * (b - a)
-        c += v * (d - c)
-        values[p] = a + w * (c - a)
+        near, far = offsets[p], offsets[p] + dk
+        a, b = at_byte(image, near), at_byte(image, near + dj)
+        c, d = at_byte(image, far), at_byte(image, far + dj)
+        a += u[p] * (at_byte(image, near + di) - a)
+        b += u[p] * (at_byte(image, near + dj + di) - b)
+        c += u[p] * (at_byte(image, far + di) - c)
+        d += u[p] * (at_byte(image, far + dj + di) - d)
+        a += v[p] * (b - a)
+        c += v[p] * (d - c)
+        values[p] = a + w[p] * (c - a)
+
+
+@helper
+def _fill(row: Array, value: int) -> None:
+    for p in range(len(row)):
+        row[p] = value
 
 
 @helper
@@ -109,7 +118,7 @@ def _compare(table: Floats, mixture: Floats, scratch: Floats) -> float:
     """Fill in the model and the residuals. Returns the scale that was divided out, or 0."""
     values, model, residuals = scratch[_VALUE], scratch[_MODEL], scratch[_RESIDUAL]
     blur, product = scratch[_BLUR], scratch[_PRODUCT]
-    model[:] = 0
+    _fill(model, 0)
     for term in range(len(mixture)):
         row, amount = table[INTENSITY + term], np.float32(mixture[term])
         for p in range(len(model)):
@@ -193,81 +202,100 @@ def _move(pose: Floats, step: Floats, length_mm: float) -> None:
 
 @helper
 def _correlation(table: Floats, scratch: Floats, n_inside: float) -> float:
-    """Between the reference and the volume, once the model's shading and blur are taken out."""
-    inside, product, reference = scratch[_INSIDE], scratch[_PRODUCT], table[INTENSITY]
-    values, model, flat = scratch[_VALUE], scratch[_MODEL], scratch[_RESIDUAL]
-    for p in range(len(flat)):
-        shading = model[p] / reference[p] if abs(reference[p]) > 0.1 else np.float32(1)
-        flat[p] = values[p] / min(max(shading, np.float32(0.5)), np.float32(2))
-    sum_a, sum_b = _dot(inside, reference), _dot(inside, flat)
+    inside, product = scratch[_INSIDE], scratch[_PRODUCT]
+    reference, values = table[INTENSITY], scratch[_VALUE]
+    sum_a, sum_b = _dot(inside, reference), _dot(inside, values)
     _multiply(inside, reference, product)
     aa = _dot(product, reference) - sum_a * sum_a / n_inside
-    ab = _dot(product, flat) - sum_a * sum_b / n_inside
-    _multiply(inside, flat, product)
-    bb = _dot(product, flat) - sum_b * sum_b / n_inside
+    ab = _dot(product, values) - sum_a * sum_b / n_inside
+    _multiply(inside, values, product)
+    bb = _dot(product, values) - sum_b * sum_b / n_inside
     return min(ab / math.sqrt(aa * bb), 1.0) if min(aa, bb) > 1e-5 * n_inside else 0.0
+
+
+@helper
+def _interpolate(
+    table: Floats, image: Floats, geometry: Floats, state: Floats, scratch: Floats, offsets: Ints
+) -> None:
+    _fill(scratch[_INSIDE], 1)
+    _fill(scratch[_BLUR], 0)
+    _fill(offsets, 0)
+    for axis in range(3):
+        row = state[_MATRIX + axis]
+        for j in range(4):
+            row[j] = 0
+            for k in range(4):
+                row[j] += geometry[axis, k] * state[k, j]
+        _locate(table, image, axis, row, geometry[axis, 4], scratch, offsets)
+    _gather(image, offsets, scratch)
+
+
+@helper
+def _improve(table: Floats, scratch: Floats, state: Floats, refactorise: bool) -> float:
+    """Take one step, and return its length in mm."""
+    step, lower = state[_STEP], state[_FACTOR:]
+    if refactorise or lower[0, 0] == 0:
+        _factorise(table, scratch, lower)
+    _solve(table, scratch, lower, step)
+    squares = 1e-30
+    for term in range(N_RIGID):
+        squares += step[term] * step[term]
+    for term in range(len(step) - N_RIGID):
+        state[MIXTURE, term] += step[N_RIGID + term]
+    _move(state, step, math.sqrt(squares))
+    return math.sqrt(squares)
+
+
+def new_state(table: Floats, pose: Floats) -> Floats:
+    """The state from which `descend` starts at `pose`, with no shading."""
+    n_terms = len(table) - DESIGN
+    state = np.zeros((_FACTOR + n_terms, n_terms))
+    state[:4, :4], state[MIXTURE, 0] = pose, 1
+    return state
 
 
 @kernel(
     (
-        *(reads("float32", 2), writes("float32", 2), writes("float32", 2)),
-        *(reads("float32", 3, "A"), reads("float64", 2), reads("float64", 1)),
-        *(writes("float64", 2), writes("float64", 1), numba.int64, numba.float64),
-    )
+        *(reads("float32", 2), reads("float32", 3, "A"), reads("float64", 2)),
+        *(writes("float64", 2), writes("float32", 2), writes("int64", 1)),
+        *(numba.int64, numba.float64),
+    ),
+    allocates=False,
 )
 def descend(
     table: Floats,
-    scratch: Floats,
-    cells: Floats,
     image: Floats,
-    world_to_image: Floats,
-    margins: Floats,
-    pose: Floats,
-    mixture: Floats,
+    geometry: Floats,
+    state: Floats,
+    scratch: Floats,
+    offsets: Ints,
     max_steps: int,
     tolerance_mm: float,
 ) -> tuple[float, float, float]:
-    """Improve `pose` (table positions to world) and `mixture` (of the rows from 12) in place.
+    """Improve `state` in place. `geometry` has a row an axis: world to index, then the margin.
 
     Returns the fit, the image's intensity over the table's, and the last step's length in mm.
     The first two are 0 if the image is blank or out of view.
     """
-    n_terms = N_RIGID + len(mixture)
-    matrix, lower, step = np.empty((4, 4)), np.empty((n_terms, n_terms)), np.empty((1, n_terms))[0]
-    length_mm, scale, n_inside = math.inf, 0.0, 0.0
+    mixture = state[MIXTURE][: len(table) - INTENSITY]
+    length_mm = scale = n_inside = 0.0
     for done in range(max(max_steps, 1)):
-        _compose(world_to_image, pose, matrix)
-        scratch[_INSIDE][:] = 1
-        scratch[_BLUR][:] = 0
-        for axis in range(3):
-            _locate(table, axis, matrix[axis], image.shape[axis], margins[axis], cells, scratch)
-        _gather(image, cells, scratch[_VALUE])
+        _interpolate(table, image, geometry, state, scratch, offsets)
         n_inside = _dot(scratch[_INSIDE], scratch[_ONES])
         scale = _compare(table, mixture, scratch)
-        if scale == 0 or n_inside < min(_MIN_POINTS, table.shape[1] / 4):
+        if scale == 0 or n_inside < _MIN_IN_VIEW * len(offsets):
             return 0.0, 0.0, math.inf
+        _weigh(scratch, n_inside)
         if done == max_steps:
             break
-        _weigh(scratch, n_inside)
-        if length_mm > _FRESH_HESSIAN_MM:
-            _factorise(table, scratch, lower)
-        _solve(table, scratch, lower, step)
-        length_mm = math.sqrt(
-            1e-30
-            + step[0] ** 2
-            + step[1] ** 2
-            + step[2] ** 2
-            + step[3] ** 2
-            + step[4] ** 2
-            + step[5] ** 2
+        stale = (
+            length_mm > _STALE_FACTOR_MM or done % _STALE_FACTOR_STEPS == _STALE_FACTOR_STEPS - 1
         )
-        _move(pose, step, length_mm)
-        for term in range(len(mixture)):
-            mixture[term] += step[N_RIGID + term]
+        length_mm = _improve(table, scratch, state, stale)
         if length_mm < tolerance_mm:
             break
     product, reference = scratch[_PRODUCT], table[INTENSITY]
-    _multiply(scratch[_INSIDE], reference, product)
+    _multiply(scratch[_WEIGHT], reference, product)
     level = _dot(product, scratch[_VALUE]) / _dot(product, reference)
     if not level > 0:
         return 0.0, 0.0, math.inf

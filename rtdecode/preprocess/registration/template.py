@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtdecode.arrays import Floats, Ints
+from rtdecode.preprocess.compiled import aligned_zeros
 from rtdecode.preprocess.registration import solver
 from rtdecode.preprocess.registration.pyramid import Level
 
@@ -15,16 +16,20 @@ POINTS_PER_SHADING_TERM = 100
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`pose` takes the reference's frame to the volume's world; `mixture` is shading and blur.
+    """The solver's state, and how well it fits.
 
     `gain` is 0 if there was nothing to register. `step_mm` is how far the last step went.
     """
 
-    pose: Floats
-    mixture: Floats
+    state: Floats
     fit: float
     gain: float
     step_mm: float
+
+    @property
+    def pose(self) -> Floats:
+        """From the reference's frame to the volume's world."""
+        return self.state[:4, :4]
 
 
 class Template:
@@ -44,39 +49,41 @@ class Template:
         points = np.linalg.solve(to_image[:3, :3], indices - to_image[:3, 3:])
         intensity = image.flat[chosen] / self._unit
         curvature = np.array([_curvature(image, a).flat[chosen] for a in range(3)]) / self._unit
+        skew = np.array([_skew(image, a).flat[chosen] for a in range(3)]) / self._unit
         rigid = _jacobian(points, gradients.reshape(3, -1)[:, chosen] / self._unit, image.shape)
         if len(chosen) < 10 * POINTS_PER_SHADING_TERM:
             degree = min(degree, int(len(chosen) >= 4 * POINTS_PER_SHADING_TERM))
         shading = intensity * _polynomials(points, degree)
-        rows = [points, curvature, rigid, intensity, curvature.sum(axis=0), shading]
-        self._table = np.ascontiguousarray(np.vstack(rows if degree else rows[:4]), np.float32)
-        self._scratch = np.ones((solver.N_SCRATCH, len(chosen)), np.float32)
-        self._cells = np.zeros((6, len(chosen)), np.float32)
-        self._plain = np.eye(len(self._table) - solver.INTENSITY)[0]
+        rows = [points, curvature, skew, rigid, intensity, curvature.sum(axis=0), shading]
+        table = np.vstack(rows if degree else rows[:5])
+        self._table = aligned_zeros(table.shape)
+        self._table[:] = table
+        self._scratch = aligned_zeros((solver.N_SCRATCH, len(chosen)))
+        self._scratch += 1
+        self._offsets = aligned_zeros((len(chosen),), "int64")
 
-    def register(
-        self,
-        level: Level,
-        pose: Floats,
-        max_steps: int,
-        tolerance_mm: float,
-        mixture: Floats | None = None,
-    ) -> Estimate:
+    def register(self, level: Level, pose: Floats, max_steps: int, tolerance_mm: float) -> Estimate:
         """Descend from `pose`; with no steps, only measure the fit and gain there."""
-        pose, mixture = pose.copy(), (self._plain if mixture is None else mixture).copy()
+        return self._descend(level, solver.new_state(self._table, pose), max_steps, tolerance_mm)
+
+    def resume(self, level: Level, last: Estimate, max_steps: int, tolerance_mm: float) -> Estimate:
+        """Descend from an earlier estimate of this template's, which is left as it is."""
+        return self._descend(level, last.state.copy(), max_steps, tolerance_mm)
+
+    def _descend(
+        self, level: Level, state: Floats, max_steps: int, tolerance_mm: float
+    ) -> Estimate:
         fit, intensity, step_mm = solver.descend.run(
             self._table,
-            self._scratch,
-            self._cells,
             level.image,
-            level.world_to_image,
-            level.margins,
-            pose,
-            mixture,
+            level.geometry,
+            state,
+            self._scratch,
+            self._offsets,
             max_steps,
             tolerance_mm,
         )
-        return Estimate(pose, mixture, fit, intensity / self._unit, step_mm)
+        return Estimate(state, fit, intensity / self._unit, step_mm)
 
 
 def _shifted(image: Floats, axis: int, offset: int) -> Floats:
@@ -90,8 +97,22 @@ def _slope(image: Floats, axis: int) -> Floats:
     return (8 * near - far) / 12 * (image.shape[axis] >= MIN_THROUGH_PLANE)
 
 
+K = [0.023, 0.25]
+
+
+def _second(image, axis):
+    return _shifted(image, axis, 1) + _shifted(image, axis, -1) - 2 * image
+
+
 def _curvature(image: Floats, axis: int) -> Floats:
-    return (_shifted(image, axis, 1) + _shifted(image, axis, -1)) / 2 - image
+    s = _second(image, axis)
+    return s / 2 - K[0] * _second(s, axis)
+
+
+def _skew(image, axis):
+    s = _second(image, axis)
+    s = s - K[1] * _second(s, axis)
+    return (_shifted(s, axis, 1) - _shifted(s, axis, -1)) / 12
 
 
 def _strongest(strength: Floats, margins: Floats, n_points: int) -> Ints:
