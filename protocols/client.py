@@ -60,6 +60,7 @@ class Client:
         self._session: str | None = None
         self._run: str | None = None
         self._seq = -1
+        self._passed_over = False
         self._offset_s = 0.0
         self._offset_at: float | None = None
         try:
@@ -241,49 +242,53 @@ class Client:
                         _log.debug("Catching up waits for the next message: %s", error)
 
     def _take(self, message: Message) -> None:
-        run, seq = message["run"], message["seq"]
-        if message["type"] == "heartbeat":
+        kind, run, seq = message["type"], message["run"], message["seq"]
+        if kind == "heartbeat":
             self.heartbeat = message
             if message["session"] != self._session:
-                self._join(message)
-            if run is not None and (run != self._run or seq > self._seq):
-                self._catch_up()
+                self._join(message, message["session"])
         elif run is None:
             self._hand_over(message)
         elif self._session is None:
-            self._join(message)
-            self._catch_up()
+            if kind not in ("run_start", "decision"):
+                return
+            self._join(message, self.request("runs", _SILENCE_S)["session"])
         elif run == self._run and seq == self._seq + 1:
             self._accept(message)
-        elif run != self._run or seq > self._seq:
+        if run is not None and (run != self._run or seq > self._seq):
             self._catch_up()
 
-    def _join(self, first: Message) -> None:
+    def _join(self, first: Message, session: str) -> None:
         """Start on a service, or on one that now records to another folder."""
-        session = self.request("status", _SILENCE_S)["session"]
-        self._run, self._seq = first["run"], -1
-        if first["type"] == "heartbeat" and first["state"] in ("waiting", "loading"):
-            self._seq = first["seq"]  # That run was over before this client came.
-        self._session = session
-        self._latest = {}
+        self._session, self._latest = session, {}
+        self._passed_over = first.get("state") in ("waiting", "silent", "loading")
+        self._run, self._seq = first["run"], first["seq"] if self._passed_over else -1
         self._ready.set()
 
     def _catch_up(self) -> None:
-        runs = self.request("runs", _SILENCE_S)["runs"]
+        reply = self.request("runs", _SILENCE_S)
+        if reply["session"] != self._session:
+            return  # The next heartbeat says where to start.
+        runs = reply["runs"]
         for run in runs[runs.index(self._run) if self._run in runs else 0 :]:
             while True:
                 seq = self._seq + 1 if run == self._run else 0
                 page = self.request("messages", _SILENCE_S, run=run, seq=seq, count=_PAGE)
-                for message in page["messages"]:
-                    self._accept(message)
-                if len(page["messages"]) < _PAGE:
+                if all(map(self._accept, page["messages"])) and len(page["messages"]) < _PAGE:
                     break
 
-    def _accept(self, message: Message) -> None:
+    def _accept(self, message: Message) -> bool:
+        """False if the run has to be fetched from its start instead."""
         if message["run"] != self._run:
-            self._latest = {}
+            self._latest, self._passed_over = {}, False
+        elif self._passed_over and message["type"] == "decision":
+            self._seq, self._passed_over = -1, False  # It had only stalled.
+            return False
         self._run, self._seq = message["run"], message["seq"]
-        self._hand_over(message)
+        # The tail of a scan that was over before this client came must not end its iteration.
+        if not self._passed_over:
+            self._hand_over(message)
+        return True
 
     def _hand_over(self, message: Message) -> None:
         self._latest[message["type"]] = message

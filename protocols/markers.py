@@ -26,13 +26,17 @@ class Marker:
 
 
 def events_of(markers: Iterable[Marker], end_s: float) -> tuple[Event, ...]:
-    """The labelled blocks and trials as events; a block that is still open lasts until `end_s`."""
+    """The labelled blocks and the trials as events; a block still open lasts until `end_s`.
+
+    A trial of unknown class gets the label that an event table would give it: `?` or `?GROUP`.
+    """
     events = []
     next_boundary_s = end_s
     for marker in sorted(markers, key=lambda marker: marker.time_s)[::-1]:
         duration_s = marker.duration_s
-        if marker.kind == "trial" and marker.label is not None:
-            events.append(Event(marker.time_s, duration_s or 0.0, marker.label))
+        if marker.kind == "trial":
+            label = marker.label or f"?{marker.group or ''}"
+            events.append(Event(marker.time_s, duration_s or 0.0, label))
         elif marker.kind == "block" and marker.label is not None:
             if duration_s is None:
                 duration_s = next_boundary_s - marker.time_s

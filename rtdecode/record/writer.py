@@ -78,9 +78,10 @@ class RecordWriter:
     def inherit(self, earlier: "RecordWriter") -> None:
         """Start with the volumes and markers of an earlier record of the same scan."""
         shift = self.manifest.skip_volumes - earlier.manifest.skip_volumes
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, ValueError):
             for placed in map(PlacedMarker.model_validate, earlier.markers):
                 self.markers.append(placed.shifted(shift, self.manifest.tr_s or 0.0).line())
+        with contextlib.suppress(OSError):
             for number in range(max(shift, 0), earlier.volume_files.count()):
                 if (path := earlier.volume_files.path(number)).exists():
                     _share(path, self.volume_files.path(number - shift))

@@ -95,7 +95,7 @@ class Control:
             case _, "end_run":
                 return self._end_run()
             case _, "runs":
-                return {"runs": self._session.archive.names}
+                return {"session": self._publisher.session, "runs": self._session.archive.names}
             case _, "clock":
                 return {"clock": service_clock()}
         return self._status()

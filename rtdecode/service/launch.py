@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -31,6 +32,7 @@ from rtdecode.service.terminal import Terminal
 from rtdecode.sources.source import Source
 
 _LINGER_MS = 500  # For `run_end` to leave; a stalled subscriber holds up the exit no longer.
+_SLOW_START_S = 5.0
 _log = logging.getLogger("rtdecode")
 
 
@@ -56,9 +58,10 @@ def serve(choice: Choice, wiring: Wiring, should_stop: Callable[[], bool]) -> No
         publish = stack.enter_context(_bound(context, zmq.PUB, wiring.publish, "--publish"))
         requests = stack.enter_context(_bound(context, zmq.ROUTER, wiring.control, "--control"))
         folder = stack.enter_context(closing(OutFolder(wiring.out)))
-        models = Models(choice, model, folder)
-        setup = models.first_setup
-        source = stack.enter_context(closing(_open_source(wiring, setup)))
+        with _explained_if_slow():
+            models = Models(choice, model, folder)
+            setup = models.first_setup
+            source = stack.enter_context(closing(_open_source(wiring, setup)))
         stack.enter_context(threadpool_limits(1))
 
         addresses = (
@@ -105,6 +108,17 @@ def _bound(
         socket.rcvhwm = 100
         bind(socket, address, option)
         yield socket
+
+
+@contextmanager
+def _explained_if_slow() -> Iterator[None]:
+    text = "Not ready yet: the first start on a machine compiles the kernels."
+    timer = threading.Timer(_SLOW_START_S, print, [text], {"file": sys.stderr})
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _open_source(wiring: Wiring, setup: Setup) -> Source:

@@ -49,6 +49,7 @@ class Session:
         self._publisher = publisher
         self._saver = saver
         self._abandoned: str | None = None
+        self._damaged: RecordWriter | None = None
         self._spare: Engine | None = None
 
     def recover(self) -> None:
@@ -60,13 +61,13 @@ class Session:
             self.desk.follow(record)
             if _end_reason(record) is not None:
                 return
-            if self.setup.reproduces(record.manifest):
+            if self._can_continue(record):
                 self._open(record)
             else:
                 Transcript(record, self._publisher.send).end("interrupted")
-        except (InputError, ValueError, KeyError):
-            self.run = None
-            warn(f"{record.path} is damaged, so that run cannot be taken up again.")
+        except (ValueError, KeyError, TypeError):
+            self.run, self._damaged = None, record
+            warn(f"{record.path} is damaged. If its scan goes on, it gets a new record.")
 
     def progress(self) -> tuple[dict[str, int], str | None, int]:
         """What a source must be told on a restart: the arguments of `Source.resume`."""
@@ -159,13 +160,18 @@ class Session:
         self.end("ended")
         self._abandoned = None
         earlier = self.archive.find(arrival.series) if arrival.number > 0 else None
-        if earlier and _end_reason(earlier) == "operator":
+        intact = earlier is not self._damaged
+        if earlier and intact and _end_reason(earlier) == "operator":
             self._abandoned = arrival.series
-        elif earlier is self.archive.latest and earlier and self.setup.reproduces(earlier.manifest):
+        elif earlier and intact and self._can_continue(earlier):
             self._open(earlier)
             self.alarm("run_resumed", "More volumes of this run have come, so it goes on.")
         elif earlier or arrival.volume:  # Volumes lost before the first one do not tell the TR.
             self._open(self._new_record(arrival, earlier))
+
+    def _can_continue(self, record: RecordWriter) -> bool:
+        """Only the latest record grows, so that clients can follow the runs in order."""
+        return record is self.archive.latest and self.setup.reproduces(record.manifest)
 
     def _new_record(self, arrival: Arrival, earlier: RecordWriter | None) -> RecordWriter:
         """If the scan began under other settings, it is decoded again from its first volume."""

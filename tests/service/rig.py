@@ -1,0 +1,64 @@
+"""The service's session on real files, driven step by step instead of by its loop."""
+
+import io
+import time
+
+import zmq
+
+from protocols.control import MarkerRequest
+from protocols.settings import Protocol
+from rtdecode.service.archive import Archive
+from rtdecode.service.marker_desk import MarkerDesk
+from rtdecode.service.out_folder import OutFolder
+from rtdecode.service.publisher import Publisher
+from rtdecode.service.saver import Saver
+from rtdecode.service.session import Session
+from rtdecode.service.setup import Setup
+from rtdecode.service.terminal import Terminal
+from rtdecode.sources.source import Arrival
+
+
+class Tap(Publisher):
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.sent = []
+
+    def send(self, message):
+        super().send(message)
+        self.sent.append(message)
+
+
+class Rig:
+    """Entering it is a start of the service; leaving it is a kill."""
+
+    def __init__(self, out, model, protocol=None, events=None):
+        protocol = model.live_protocol(protocol) if model else protocol or Protocol()
+        self.folder = OutFolder(out)
+        self.terminal = Terminal(io.StringIO())
+        self.socket = zmq.Context.instance().socket(zmq.PUB)
+        self.publisher = Tap(self.socket, self.folder.session, self.terminal)
+        self.saver = Saver()
+        self.desk = MarkerDesk(self.folder.waiting_markers)
+        self.archive = Archive(self.folder.path, self.folder.live_records())
+        setup = Setup.prepare(model, protocol, events)
+        self.session = Session(setup, "feed", self.archive, self.desk, self.publisher, self.saver)
+
+    def __enter__(self):
+        self.session.recover()
+        return self
+
+    def __exit__(self, *_):
+        if self.archive.latest:
+            self.archive.latest.close()
+        for part in (self.saver, self.desk, self.socket, self.terminal, self.folder):
+            part.close()
+
+    def give(self, volumes, first=0, series="a", ago_s=0.0):
+        for number, volume in enumerate(volumes, start=first):
+            self.session.receive(Arrival(series, number, volume, time.monotonic() - ago_s))
+
+    def mark(self, kind, **fields):
+        return self.session.mark(MarkerRequest(kind=kind, **fields))
+
+    def sent(self, kind):
+        return [message for message in self.publisher.sent if message["type"] == kind]
