@@ -12,6 +12,7 @@ from protocols.event_files.rows import Row, Table, content_lines, split_lines
 from protocols.event_files.units import in_seconds
 from protocols.labels import (
     DOUBTFUL_BLANKS,
+    SPREADSHEET_ERRORS,
     is_verbatim,
     label_from_cell,
     label_to_cell,
@@ -118,7 +119,7 @@ def _merged_spellings(rows: list[Row]) -> dict[str, str]:
         row = next(row for row in loose if label_from_cell(row.cell) in spellings)
         merged = ", ".join(f"{quoted(a)} as {quoted(b)}" for a, b in list(spellings.items())[:5])
         warn(
-            f"{row.where}: labels that differ only by case or spacing are one class, which reads "
+            f"{row.where}: labels that are spelt almost alike count as one class, reading "
             f"{merged}. To keep them apart, set match_case = true under [events] in the protocol."
         )
     return spellings
@@ -130,6 +131,10 @@ def _event(row: Row, spellings: dict[str, str]) -> Event:
         raise InputError(
             f"{row.where}: the label {quoted(label)} is longer than {MAX_LABEL_CHARACTERS} "
             "characters. Shorten it."
+        )
+    if row.cell in SPREADSHEET_ERRORS:
+        raise InputError(
+            f"{row.where}: the label {row.cell} is a spreadsheet's error. Type the class in again."
         )
     if row.duration < 0:
         raise InputError(

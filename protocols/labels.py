@@ -13,6 +13,7 @@ _TERMINAL_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _ESCAPE = re.compile(r"\\u([0-9a-f]{4})|\\U([0-9a-f]{8})")
 # R and MATLAB write these for a missing value, but either may also be a class.
 DOUBTFUL_BLANKS = ("NA", "NaN", "nan", "NULL", "null")
+SPREADSHEET_ERRORS = ("#NAME?", "#REF!", "#VALUE!", "#DIV/0!", "#NUM!", "#NULL!")
 
 
 def clean_label(text: str) -> str:
@@ -22,8 +23,11 @@ def clean_label(text: str) -> str:
 
 
 def label_key(text: str) -> str:
-    """The same for labels that differ only by case, spaces, Unicode form or a final full stop."""
+    """The same for labels that differ only by case, spaces, Unicode form, or a final "." or ".0"."""
     key = unicodedata.normalize("NFKC", clean_label(text)).casefold().replace(" ", "")
+    # Data frames turn a column of whole numbers into 1.0, 2.0 once it has a gap.
+    if whole := re.fullmatch(r"(-?\d+)\.0+", key):
+        return whole[1]
     return key.removesuffix(".") if key[-2:-1].isalnum() else key
 
 
@@ -68,7 +72,7 @@ def label_to_cell(label: str, *, verbatim: bool = False) -> str:
     if not label:
         return "n/a"
     changed = label_from_cell(label) != label or spreadsheet_text(label) != label
-    dropped = is_blank(label) or label in DOUBTFUL_BLANKS
+    dropped = is_blank(label) or label in DOUBTFUL_BLANKS + SPREADSHEET_ERRORS
     if label.isprintable() and not (verbatim or changed or dropped):
         return label
     return f"'{''.join(map(_escape, label))}'"

@@ -76,6 +76,11 @@ def read_delimited(lines: list[str], header: Header, path: Path, label_column: s
         if len(records) == MAX_EVENTS:
             raise too_many_events(path)
         records.append(_Cells(where, cells[onset], cells[duration], cells[label]))
+    if records and not any(record.label for record in records):
+        warn(
+            f"{path}: the column {label_column} is empty, so the whole run is rest. "
+            "If the classes are in another column, name it with --label-column."
+        )
     return Table(_rows(records, header), onset_unit, duration_unit)
 
 

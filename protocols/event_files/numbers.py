@@ -31,7 +31,8 @@ class NumberReader:
         plain = (_without_groups(cell) or "" for cell in cells if not _doubtful_mark(cell))
         marks = {mark for cell in plain for mark in ".," if mark in cell}
         # Spreadsheets separate cells by semicolons just where the comma is the decimal mark.
-        self._decimal_marks = marks or ({".", ","} if semicolons else {"."})
+        usual = {".", ","} if semicolons else {"."}
+        self._decimal_marks = (marks or usual) if len(marks) < 2 else set()
 
     def read(self, cell: str, where: str, column: str) -> float:
         """The cell's value. `where` and `column` go into the message if it has none."""

@@ -9,6 +9,7 @@ from protocols.limits import MAX_EVENTS
 from protocols.settings.events import EventUnit
 
 _MAX_LINES = 3 * MAX_EVENTS
+_MAX_LINE_CHARACTERS = 100_000
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,16 @@ class Table:
 
 
 def split_lines(text: str, path: Path) -> list[str]:
-    """The file's lines, unless there are too many to hold a run's events."""
+    """The file's lines, unless they are too many or too long to hold a run's events."""
     if text.count("\n") > _MAX_LINES:
         raise too_many_events(path)
-    return text.split("\n")
+    lines = text.split("\n")
+    if len(longest := max(lines, key=len)) > _MAX_LINE_CHARACTERS:
+        raise InputError(
+            f"{path}, line {lines.index(longest) + 1} has more than {_MAX_LINE_CHARACTERS:,} "
+            "characters, the limit for a row. Check that it is the right file."
+        )
+    return lines
 
 
 def content_lines(lines: list[str]) -> Iterator[tuple[int, str]]:

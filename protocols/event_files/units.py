@@ -37,6 +37,8 @@ def in_seconds(
         _refuse_milliseconds(rows, (tr_s or 0) * (n_volumes or 0))
         if tr_s and n_volumes:
             _doubt_scans(rows, tr_s, n_volumes)
+    if onset_unit == "ms":
+        _refuse_seconds(rows)
     if rows and not table.duration_unit and unit != "s":
         _check_durations(rows, duration_unit)
     return rows
@@ -63,6 +65,17 @@ def _refuse_milliseconds(rows: list[Row], run_s: float) -> None:
         raise InputError(
             f"{last.where}: the onset {last.onset:.10g} looks like milliseconds{run}. If it is, "
             f"add {_STATE.format('ms')}; if it is seconds, add --event-unit s."
+        )
+
+
+def _refuse_seconds(rows: list[Row]) -> None:
+    """A protocol that states milliseconds may meet a table that is already in seconds."""
+    onsets_s = {row.onset for row in rows}
+    if len(onsets_s) > 1 and max(onsets_s) < _LONG_RUN_S / 1000 and (_usual_gap(rows) or 0) < 0.3:
+        last = max(rows, key=lambda row: row.onset)
+        raise InputError(
+            f"{last.where}: the last onset, {last.onset * 1000:g}, is read as milliseconds but "
+            "looks like seconds. Add --event-unit s, and take any unit out of the header."
         )
 
 

@@ -11,7 +11,7 @@ import typer
 
 from protocols.errors import InputError
 
-_QUICK_SPEED = 16.0
+_QUICK_SPEED = 20.0
 _WATCHABLE_SPEED = 3.0
 _INTERRUPTED = 130
 
@@ -26,7 +26,7 @@ def demo(
     speed: Annotated[
         float | None,
         typer.Option(
-            metavar="X", min=0.1, max=1000, help="Times real speed: 16, or 3 with --console."
+            metavar="X", min=0.1, max=1000, help="Times real speed: 20, or 3 with --console."
         ),
     ] = None,
 ) -> None:

@@ -125,6 +125,7 @@ class Demo:
             self.terminal.print(
                 f"The scanner (process {scanner.pid}) runs at {self.speed:g} times real speed.\n"
                 "This client prints each decision beside the truth at the time it is about.\n"
+                "Rest is no class of this model, so decisions during rest are not scored.\n"
             )
             board = Scoreboard(self.terminal, live.events, len(_DESIGN.classes))
             for message in _messages(client, service, scanner, live.n_volumes):

@@ -104,6 +104,8 @@ def test_a_guess_is_announced(read, content, message):
         (CLEAN[:-8], "line 4: .* has 2 of"),
         (table((0, 2, '"a'), (5, 2, "b")), "line 2: .* not closed"),
         (table((0, 2, '"a'), (5, 2, 'b"')), "line 2: .* not closed"),
+        (table(("0,5", 2.5, "a"), ("1,500", 2, "a")), "line 3: the onset '1,500' may be"),
+        (table((0, 2, "#NAME?")), "line 2: .*spreadsheet's error"),
         (CLEAN + CLEAN, "line 5: the header comes again"),
         (table((0, -2, "a")), "line 2: the duration -2 s is negative"),
         *[
@@ -143,6 +145,17 @@ def test_case_can_matter(read):
     assert [event.label for event in events] == ["A", "a"]
 
 
+def test_whole_numbers_are_one_class_however_written(read):
+    with pytest.warns(InputWarning, match="'1.0' as '1'"):
+        events = read(table((0, 1, "1"), (2, 1, "1.0"), (4, 1, "1"), (6, 1, "10")))
+    assert [event.label for event in events] == ["1", "1", "1", "10"]
+
+
+def test_an_empty_label_column_is_pointed_out(read):
+    with pytest.warns(InputWarning, match="trial_type is empty"):
+        assert read(table((0, 1, ""))) == ()
+
+
 def test_label_column(read):
     content = "onset,duration,trial_type,Task\n0,1,audio,sums\n"
     assert read(content, label_column="task") == (Event(0, 1, "sums"),)
@@ -162,6 +175,11 @@ def test_milliseconds_need_their_unit(read, run):
     with pytest.raises(InputError, match=r"line 9: .* 240000 looks like milli.*--event-unit ms"):
         read(regular(30000, 16000), **run)
     assert read(regular(30000, 16000), unit="ms", **run) == read(regular(30, 16), **run)
+
+
+def test_seconds_are_not_read_as_milliseconds(read):
+    with pytest.raises(InputError, match=r"line 9: the last onset, 240, .*looks like seconds"):
+        read(regular(30, 16), unit="ms")
 
 
 def test_the_header_can_state_each_unit(read):
@@ -243,12 +261,14 @@ def test_find_events(tmp_path):
 def test_limits(read):
     with pytest.raises(InputError, match="more than 100,000 events"):
         read(HEADER + "0\t1\ta\n" * (MAX_EVENTS + 1))
+    with pytest.raises(InputError, match="line 2 has more than 100,000 characters"):
+        read(HEADER + "\t" * 100_001)
     with pytest.raises(InputError, match="larger than 16 MB"):
         read(b" " * (MAX_TEXT_FILE_BYTES + 1))
 
 
 @given(st.lists(st.text(min_size=1, max_size=12), min_size=1, max_size=6))
-@example(["=1+1", "+", "-a", "@b", "'=c", "'d'", "'", '"', " e ", "n/a", "NA", "-1"])
+@example(["=1+1", "+", "-a", "@b", "'=c", "'d'", "'", '"', " e ", "n/a", "NA", "#REF!", "-1"])
 @example(["Face", "face", "FACE", "é", "e\u0301", "a\tb", "a\r\nb", "\0", "\ufeff", "\\u0041\n"])
 def test_written_labels_come_back_and_are_no_formulas(tmp_path_factory, labels):
     path = tmp_path_factory.getbasetemp() / "round_trip.tsv"
