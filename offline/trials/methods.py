@@ -160,7 +160,9 @@ def _beta_filters(fold: Fold) -> Floats:
     others = fold.shared[:, None] - fold.study.regressors
     others[:, fold.known] = remove(others[:, fold.known], fold.hidden_basis)
     own = regressors - others * (regressors * others).sum(axis=0) / (others**2).sum(axis=0)
-    return np.asarray(own / ((own**2).sum(axis=0) + 1e-9))
+    energy = (own**2).sum(axis=0)
+    # A trial that was hardly observed would otherwise get a huge beta.
+    return np.asarray(own / np.maximum(energy, 0.25 * np.median(energy)))
 
 
 METHODS: dict[TrialMethod, Callable[[Fold], Fit]] = {

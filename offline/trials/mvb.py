@@ -17,6 +17,7 @@ _NOISE_FLOOR = np.exp(-2.0)
 _PRIOR_MEAN = -4.0
 _PRIOR_VARIANCE = 16.0
 _TOLERANCE = 1e-3
+_NEGLIGIBLE = 0.02
 _MAX_STEP = 3.0
 _MAX_ITERATIONS = 64
 
@@ -43,7 +44,8 @@ class Mvb:
     def __init__(
         self, data: Floats, confounds: Floats, serial_correlation: Floats | None = None
     ) -> None:
-        self._confounds = linalg.orth(confounds)
+        basis = linalg.orth(confounds)
+        self._reflections = lapack.dgeqrf(basis)[:2] if basis.size else None
         self._patterns = np.ascontiguousarray(self._reduce(data.astype(np.float32, copy=False)).T)
         n = self._patterns.shape[1]
         noise = np.eye(n)
@@ -67,7 +69,7 @@ class Mvb:
         best_weights = np.zeros((len(voxels), z.shape[1]))
         for step in range(steps):
             in_set[step, voxels] = model.add(kernel)
-            point = model.optimise(_split_largest(point.log_scales))
+            point = model.optimise(_next_start(point.log_scales))
             energies.append(model.free_energy(point))
             variances = np.exp(point.log_scales[1:]) @ in_set[: step + 1]
             weights = rms * variances[:, None] * (self._patterns @ point.solved.astype(np.float32))
@@ -83,20 +85,33 @@ class Mvb:
 
     def _reduce(self, columns: Floats) -> Floats:
         """Coordinates in the confounds' null space, by reflections and so without forming it."""
-        n_confounds = self._confounds.shape[1]
-        if not n_confounds:
+        if self._reflections is None:
             return columns
-        geqrf, ormqr = lapack.get_lapack_funcs(("geqrf", "ormqr"), (columns,))
-        reflections, scales, _, _ = geqrf(self._confounds)
-        rotated = ormqr("R", "N", reflections, scales, columns.T, 64 * columns.shape[1])[0]
-        return np.asarray(rotated.T[n_confounds:])
+        vectors, scales = self._reflections
+        ormqr = lapack.get_lapack_funcs("ormqr", (columns,))
+        rotated = ormqr("R", "N", vectors, scales, columns.T, 64 * columns.shape[1])[0]
+        return np.asarray(rotated.T[len(scales) :])
 
 
-def _split_largest(log_scales: Floats) -> Floats:
-    """A start for one more set. The newest set usually takes over from all earlier ones."""
+def _next_start(log_scales: Floats) -> Floats:
+    """A start for one more set, which takes over as long as the newest one has been dominant."""
     if len(log_scales) == 1:
-        return np.array([log_scales[0] - 1.5, -0.5])
-    return np.append(np.minimum(log_scales, _PRIOR_MEAN), log_scales[1:].max())
+        return np.array([_PRIOR_MEAN, -0.5])
+    if log_scales[-1] < log_scales[:-1].max() + 2:
+        return np.append(log_scales, _PRIOR_MEAN)
+    return np.append(np.minimum(log_scales, _PRIOR_MEAN - 2.5), log_scales[-1] - 0.2)
+
+
+def _invert_lower(root: Floats) -> Floats:
+    """By halves, since products of matrices run several times faster than LAPACK's inversion."""
+    n = len(root) // 2
+    if n < 32:
+        return np.asarray(lapack.strtri(root, lower=1)[0])
+    inverse = np.zeros_like(root)
+    first = inverse[:n, :n] = _invert_lower(root[:n, :n])
+    second = inverse[n:, n:] = _invert_lower(root[n:, n:])
+    inverse[n:, :n] = -(second @ (root[n:, :n] @ first))
+    return inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +129,11 @@ class _Components:
 
     def __init__(self, z: Floats, noise: Floats, capacity: int) -> None:
         self._z, self._count = z, 1
-        # Single precision halves the cost, and the noise floor keeps the covariance well conditioned.
+        # Single precision suffices, since the noise floor keeps the covariance well conditioned.
         self._all = np.empty((capacity, *noise.shape), np.float32)
         self._all[0] = noise
         self._inverse: Floats = self._all[0]
+        self._information: Floats = np.zeros(1)
 
     def add(self, kernel: Floats) -> float:
         """Add a component, and return the factor that scaled it to trace n."""
@@ -146,12 +162,16 @@ class _Components:
 
     def free_energy(self, point: _Point) -> float:
         """At the point that `optimise` last returned, by Laplace's approximation."""
-        products = self._all[: self._count] @ self._inverse
-        rows = products.reshape(self._count, -1)
-        traces = rows @ products.transpose(0, 2, 1).reshape(self._count, -1).T
         scales = np.exp(point.log_scales)
-        fisher = self._z.shape[1] / 2 * np.outer(scales, scales) * traces
-        complexity = np.linalg.slogdet(np.eye(self._count) + _PRIOR_VARIANCE * fisher)[1] / 2
+        # A component that the data says nearly nothing about adds nothing to the complexity.
+        informed = np.flatnonzero(_PRIOR_VARIANCE * self._information > _NEGLIGIBLE)
+        products = [self._all[k] @ self._inverse for k in informed]
+        traces = np.zeros((len(informed),) * 2)
+        for row, product in enumerate(products):
+            turned = np.ascontiguousarray(product.T)
+            traces[row, row:] = traces[row:, row] = [np.vdot(turned, p) for p in products[row:]]
+        fisher = self._z.shape[1] / 2 * np.outer(scales[informed], scales[informed]) * traces
+        complexity = np.linalg.slogdet(np.eye(len(fisher)) + _PRIOR_VARIANCE * fisher)[1] / 2
         return float(point.log_joint - complexity)
 
     def _evaluate(self, log_scales: Floats) -> _Point:
@@ -170,7 +190,7 @@ class _Components:
 
     def _derivatives(self, point: _Point) -> tuple[Floats, Floats]:
         """The log joint's gradient, and a positive definite stand-in for minus its Hessian."""
-        half = lapack.strtri(point.root, lower=1)[0]
+        half = _invert_lower(point.root)
         self._inverse = half.T @ half
         components = self._all[: self._count]
         scales = np.exp(point.log_scales)
@@ -181,5 +201,6 @@ class _Components:
         average = (
             np.outer(scales, scales) / 2 * (flat @ (self._inverse @ moved).reshape(flat.shape).T)
         )
+        self._information = average.diagonal()
         curvature = average + np.diag(np.maximum(-slope, 0) + 1 / _PRIOR_VARIANCE)
         return slope - (point.log_scales - _PRIOR_MEAN) / _PRIOR_VARIANCE, curvature

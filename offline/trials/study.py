@@ -17,6 +17,7 @@ from rtdecode.decode.trials_timing import SerialNoise, drift_basis, trial_regres
 
 MIN_TRIALS_PER_CLASS = 5
 MAX_SCANS = 6000
+MAX_TRIALS = 3000
 UNLABELLED = -1
 _PEAK_S = 5.0
 
@@ -49,10 +50,14 @@ class Recording:
 
 @dataclass(frozen=True)
 class Trial:
-    """A trial to be decoded. The gaps run from onset to onset, to any neighbouring event."""
+    """A trial to be decoded. The gaps run from onset to onset, to any neighbouring event.
+
+    It is not `observed` if its response lies mostly outside the run or in unusable volumes.
+    """
 
     run: int
     event: Event
+    observed: bool
     gap_before_s: float | None
     gap_after_s: float | None
 
@@ -105,10 +110,11 @@ class Study:
 def prepare_study(recording: Recording, settings: TrialSettings) -> Study:
     """Find the trials, estimate the response's lag and the serial noise, and whiten."""
     classes = recording.classes
+    _check_limits(recording)
     trials = _find_trials(recording, classes)
     names = [trial.event.label for trial in trials]
     labels = np.array([UNLABELLED if is_unknown(name) else classes.index(name) for name in names])
-    _check_size(recording, classes, Counter(names))
+    _check_counts(classes, Counter(t.event.label for t in trials if t.observed))
     columns = _varying_columns(recording)
     used = sorted({trial.run for trial in trials})
     designs = [
@@ -138,15 +144,17 @@ def _find_trials(recording: Recording, classes: tuple[str, ...]) -> tuple[Trial,
     for index, run in enumerate(recording.runs):
         onsets_s = np.unique([event.onset_s for event in run.events])
         gaps_s = [None, *(round(float(gap), 6) for gap in np.diff(onsets_s)), None]
-        wanted = [e for e in sorted(run.events) if e.label in classes or is_unknown(e.label)]
-        seen = _observed(run, wanted, recording.tr_s)
-        for event in (event for event, kept in zip(wanted, seen, strict=True) if kept):
+        begun = [e for e in sorted(run.events) if e.onset_s < len(run.usable) * recording.tr_s]
+        wanted = [e for e in begun if e.label in classes or is_unknown(e.label)]
+        seen = _observed(run, wanted, recording.tr_s).tolist()
+        for event, observed in zip(wanted, seen, strict=True):
             slot = int(np.searchsorted(onsets_s, event.onset_s))
-            trials.append(Trial(index, event, gaps_s[slot], gaps_s[slot + 1]))
+            trials.append(Trial(index, event, observed, gaps_s[slot], gaps_s[slot + 1]))
         if lost := [f"{e.onset_s:g}" for e, kept in zip(wanted, seen, strict=True) if not kept]:
             warn(
-                f"{run.name}: left out {len(lost)} trials whose response is mostly outside the "
-                f"run or in spoiled volumes (at {', '.join(lost[:8])} s)."
+                f"{run.name}: the response to {len(lost)} of {len(wanted)} trials (at "
+                f"{', '.join(lost[:8])} s) lies mostly outside the run or in spoiled volumes. "
+                "They are scored all the same, but can hardly be classified."
             )
     return tuple(trials)
 
@@ -160,18 +168,22 @@ def _observed(run: TrialRun, events: Sequence[Event], tr_s: float) -> Bools:
     return np.asarray((seen**2).sum(axis=0) > 0.25 * (whole**2).sum(axis=0))
 
 
-def _check_size(recording: Recording, classes: tuple[str, ...], counts: Counter[str]) -> None:
+def _check_counts(classes: tuple[str, ...], counts: Counter[str]) -> None:
     for name in classes:
         if counts[name] < MIN_TRIALS_PER_CLASS:
             raise InputError(
                 f"The class '{name}' has {counts[name]} usable trials, and needs at least "
                 f"{MIN_TRIALS_PER_CLASS}. Add runs, or leave it out with --classes."
             )
+
+
+def _check_limits(recording: Recording) -> None:
     n_scans = sum(int(run.usable.sum()) for run in recording.runs)
-    if n_scans > MAX_SCANS:
+    n_events = sum(len(run.events) for run in recording.runs)
+    if n_scans > MAX_SCANS or n_events > MAX_TRIALS:
         raise InputError(
-            f"The runs have {n_scans} volumes, and trials are decoded from at most {MAX_SCANS}. "
-            "Give fewer runs."
+            f"The runs have {n_scans} volumes and {n_events} events, and trials are decoded from "
+            f"at most {MAX_SCANS} and {MAX_TRIALS}. Give fewer runs."
         )
 
 
@@ -201,13 +213,10 @@ def _design(
     samples = run.samples[np.ix_(run.usable, columns)].astype(np.float32, copy=False)
     samples -= samples.mean(axis=0)
     events = [trial.event for trial in trials if trial.run == index]
-    decoded = set(events)
-    others: dict[object, list[Event]] = {}
+    others: dict[str, list[Event]] = {}
     for event in run.events:
-        if event not in decoded:
-            # A trial that was left out may be of any class, so it gets a confound of its own.
-            alone = event.label in classes or is_unknown(event.label)
-            others.setdefault(event if alone else event.label, []).append(event)
+        if event.label not in classes and not is_unknown(event.label):
+            others.setdefault(event.label, []).append(event)
     drift = drift_basis(times_s, len(run.usable) * recording.tr_s, high_pass_s)
     design = RunDesign(times_s, samples, drift, events, list(others.values()))
     if design.free_basis(0.0).shape[1] < 2 * len(classes) + 4:

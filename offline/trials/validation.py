@@ -41,6 +41,14 @@ def leave_out(study: Study, groups: Sequence[Group], workers: Workers) -> Floats
     return np.vstack(score_tasks(study, tasks, workers, "Leaving trials out"))
 
 
+def score_unknown(study: Study, groups: Sequence[Group], workers: Workers) -> list[Floats]:
+    """Each group's scores from a fit to all known trials."""
+    refits = study.settings.method == "two-model"
+    tasks = [Task((), (group,)) for group in groups] if refits else [Task((), tuple(groups))]
+    results = score_tasks(study, tasks, workers, "Classifying") if groups else []
+    return [row for result in results for row in result]
+
+
 def label_blind_folds(study: Study, n_folds: int) -> list[Group]:
     """The known trials dealt at random, the same way whatever their classes."""
     order = np.random.default_rng(0).permutation(study.known)

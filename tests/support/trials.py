@@ -8,8 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, signal, stats
 
+from offline.parallel import Workers
 from offline.trials.design import DesignRequest, make_design
-from offline.trials.study import Recording, TrialRun
+from offline.trials.study import Recording, TrialRun, prepare_study
+from offline.trials.validation import leave_out
+from protocols.settings.trials import TrialSettings
+from rtdecode.decode.trials import TrialDecoder
+from rtdecode.decode.trials_labels import trial_markers
 
 
 @dataclass(frozen=True)
@@ -94,3 +99,26 @@ def responses(events, n_volumes, tr_s, lag_s=0.0):
 
 def _autoregressive(white, coefficient):
     return signal.lfilter([np.sqrt(1 - coefficient**2)], [1, -coefficient], white, axis=0)
+
+
+def study_of(recording, **settings):
+    return prepare_study(recording, TrialSettings(**settings))
+
+
+def leave_one_out(study):
+    """Scores of the known trials, and whether each was right."""
+    scores = leave_out(study, [(i,) for i in study.known], Workers())
+    return scores, scores.argmax(axis=1) == study.labels[study.known]
+
+
+def decode_live(model, run, tr_s, events=None, **settings):
+    """The `trial` messages of a run, its trials all marked in advance."""
+    decoder = TrialDecoder(model, TrialSettings(**settings), tr_s)
+    messages = [m for marker in trial_markers(events or run.events) for m in decoder.mark(marker)]
+    for samples, usable in zip(run.samples, run.usable, strict=True):
+        messages += decoder.step(samples[model.voxels] if usable else None)
+    return messages + decoder.finish()
+
+
+def winner(message):
+    return max(message["probabilities"], key=message["probabilities"].get)
