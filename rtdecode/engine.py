@@ -16,6 +16,7 @@ from rtdecode.arrays import Floats
 from rtdecode.decode.blocks import Blocks, Tally
 from rtdecode.decode.decoder import FeatureStream
 from rtdecode.decode.ecoc import l_score
+from rtdecode.decode.reactivation import ReactivationDetector
 from rtdecode.decode.verdict import verdict
 from rtdecode.feedback.inputs import FeedbackInputs
 from rtdecode.feedback.stage import Feedback
@@ -152,11 +153,22 @@ class _Classifier:
         self._model, self._settings = model, protocol.decoding
         self._sampler = Sampler(model.reference, model.decoder.voxels)
         self._stream = FeatureStream(model.decoder)
+        self._detector: ReactivationDetector | None = None
+        if model.reactivation and model.reactivation.is_live:
+            self._detector = ReactivationDetector(model.reactivation, model.decoder)
+        elif protocol.reactivation.live:
+            raise InputError(
+                "The protocol has [reactivation] live = true, but the model was trained without "
+                "it. Train again with this protocol, or remove the key."
+            )
 
     def decide(self, screened: Screened, message: Message) -> tuple[Floats | None, Floats | None]:
         """Fill in `message`. Returns the probabilities, and the features that they come from."""
         model, decoder = self._model, self._model.decoder
-        features = self._stream.step(screened.read(self._sampler), jumped=screened.jumped)
+        samples = screened.read(self._sampler)
+        features = self._stream.step(samples, jumped=screened.jumped)
+        if self._detector:
+            message["l_p_value"] = self._detector.step(samples, jumped=screened.jumped)
         if features is None:
             if not screened.problem:
                 message.update(status="warmup", reason="the filters have too few volumes")

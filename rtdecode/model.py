@@ -7,6 +7,7 @@ from protocols.errors import InputError
 from protocols.settings import Protocol
 from rtdecode.arrays import Bools, Ints
 from rtdecode.decode.decoder import Decoder
+from rtdecode.decode.reactivation import ReactivationModel
 from rtdecode.volumes.volume import Volume
 
 
@@ -27,6 +28,7 @@ class Model:
     validation: dict[str, Any]
     chosen: dict[str, float]
     inputs: list[dict[str, Any]] = field(default_factory=list)
+    reactivation: ReactivationModel | None = None
     checksum: str = ""
 
     @property

@@ -21,6 +21,7 @@ from rtdecode.arrays import Array
 from rtdecode.decode.calibration import Calibration
 from rtdecode.decode.classifiers import thaw
 from rtdecode.decode.decoder import Decoder
+from rtdecode.decode.reactivation import ReactivationModel
 from rtdecode.model import Model
 from rtdecode.preprocess.baseline import BaselineModel, Noise
 from rtdecode.volumes.volume import Volume
@@ -119,6 +120,7 @@ def _arrays(model: Model) -> dict[str, Array]:
         "smoothing": {name: getattr(smoothing, name) for name in ("data", "indices", "indptr")},
         "baseline": {name: getattr(decoder.baseline, name) for name in _BASELINE_ARRAYS},
         "classifier": decoder.classifier.arrays(),
+        "reactivation": model.reactivation.arrays() if model.reactivation else {},
     }
     return {f"{group}/{name}": a for group, arrays in groups.items() for name, a in arrays.items()}
 
@@ -169,6 +171,7 @@ def _build(manifest: dict[str, Any], arrays: dict[str, Array]) -> Model:
         calibration=Calibration(**manifest["calibration"]),
         **parts,
     )
+    stored = group("reactivation")
     return Model(
         reference=Volume(reference["data"], reference["affine"], decoder.tr_s),
         mask=reference["mask"].astype(bool),
@@ -178,6 +181,7 @@ def _build(manifest: dict[str, Any], arrays: dict[str, Array]) -> Model:
         validation=dict(manifest["validation"]),
         chosen=dict(manifest["chosen"]),
         inputs=list(manifest["inputs"]),
+        reactivation=ReactivationModel.from_arrays(stored, decoder) if stored else None,
     )
 
 

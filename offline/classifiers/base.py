@@ -50,11 +50,14 @@ class FreezingClassifier(ClassifierMixin, BaseEstimator, ABC):  # type: ignore[m
         winners = self.predict_proba(X).argmax(axis=1)
         return np.asarray(self.classes_[winners])
 
-    def learn(self, examples: Examples, labels: Ints) -> FrozenClassifier:
-        """Fit labels 0, 1, ... Calls that share `examples` share its kernel and spectrum."""
+    def learn(self, examples: Examples, labels: Ints, rebalance: bool = True) -> FrozenClassifier:
+        """Fit labels 0, 1, ... Calls that share `examples` share its kernel and spectrum.
+
+        A caller with no use for the biases can save time by turning `rebalance` off.
+        """
         frozen = self._learn(examples, labels)
         counts = np.bincount(labels)
-        if counts.max() < _IMBALANCED_RATIO * counts.min():
+        if not rebalance or counts.max() < _IMBALANCED_RATIO * counts.min():
             return frozen
         return self._rebalanced(frozen, examples, labels)
 

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from offline.commands.analysis import check_report
 from protocols.errors import InputError
 from rtdecode.commands import options
 
@@ -22,6 +23,7 @@ def train(
     event_unit: options.EventUnitOption = None,
     tr_s: options.TrOption = None,
     skip: options.SkipOption = None,
+    report: options.ReportOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
     """Train a model on localizer runs, and say whether it is fit for feedback."""
@@ -48,6 +50,7 @@ def train(
         scanner={"tr_s": tr_s, "skip_volumes": skip},
     )
     _check_destination(out)
+    check_report(report)
     with shown_progress() as progress:
         result = training.train(load_dataset(runs, settings, progress), settings, progress)
     earlier = _set_aside(out)
@@ -60,6 +63,11 @@ def train(
         print_summary(result, console)
     kept = f" The model that was there is now {earlier}." if earlier else ""
     console.print(f"Wrote {out}.{kept}", soft_wrap=True)
+    if report:
+        from offline.reports.model import write_model_report
+
+        write_model_report(report, result)
+        console.print(f"Wrote {report}.", soft_wrap=True)
 
 
 def _check_destination(out: Path) -> None:

@@ -15,8 +15,8 @@ _PERMUTATIONS_A_TASK = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Fold:
-    """Masks over frames. A frame may be in neither."""
+class FlatFold:
+    """Masks over the frames of all runs together. A frame may be in neither."""
 
     train: Bools
     test: Bools
@@ -69,7 +69,7 @@ class Shuffler:
 
 def permutation_test(
     frames: TrainingFrames,
-    folds: Sequence[Fold],
+    folds: Sequence[FlatFold],
     recipe: Recipe,
     n_permutations: int,
     workers: Workers,
@@ -92,7 +92,7 @@ def in_chunks(count: int, size: int) -> list[range]:
     return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def _count(frames: TrainingFrames, recipe: Recipe, task: tuple[Fold, range]) -> Ints:
+def _count(frames: TrainingFrames, recipe: Recipe, task: tuple[FlatFold, range]) -> Ints:
     """Hits and test frames of each class, (n_permutations, 2, n_classes)."""
     fold, numbers = task
     shuffler = Shuffler(frames.labels, frames.blocks, frames.runs, recipe.seed)

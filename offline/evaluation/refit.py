@@ -7,8 +7,8 @@ import numpy as np
 
 from offline.classifiers import make_classifier
 from offline.classifiers.examples import Examples, class_means
-from offline.selection import LABEL_FREE_METHODS, select_voxels
 from offline.selection.frames import REST, TrainingFrames
+from offline.selection.select import LABEL_FREE_METHODS, select_voxels
 from rtdecode.arrays import Floats, Ints
 from rtdecode.decode.classifiers import FrozenClassifier
 
@@ -21,6 +21,7 @@ class Recipe:
     selection: str = "anova"
     n_voxels: int = 2000
     seed: int = 0
+    rebalance: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Refitter:
         self._estimator = make_classifier(recipe.classifier, recipe.seed)
         self._columns: Ints = np.array([], dtype=int)
         self._scale: Floats = np.array([])
-        self.examples = Examples(np.zeros((0, 0)))
+        self._examples = Examples(np.zeros((0, 0)))
 
     def fit(self, labels: Ints) -> Fit:
         """`labels` replaces the frames' own; it must leave rest as rest and blocks whole."""
@@ -58,9 +59,10 @@ class Refitter:
             features = self._frames.features[np.ix_(self._task, columns)]
             spread = features.std(axis=0)
             self._columns, self._scale = columns, np.where(spread > 0, spread, 1)
-            self.examples = Examples(features / self._scale, self._frames.blocks[self._task])
+            self._examples = Examples(features / self._scale, self._frames.blocks[self._task])
         classes, numbers = np.unique(labels[self._task], return_inverse=True)
-        return Fit(columns, self._scale, classes, self._estimator.learn(self.examples, numbers))
+        classifier = self._estimator.learn(self._examples, numbers, self._recipe.rebalance)
+        return Fit(columns, self._scale, classes, classifier)
 
     def _select(self, labels: Ints) -> Ints:
         method, n_voxels = self._recipe.selection, self._recipe.n_voxels

@@ -52,7 +52,7 @@ def sensitivity_map(
     examples: Examples, labels: Ints, n_networks: int, seed: int, workers: Workers
 ) -> Sensitivity:
     """Choose the width once, train the ensemble, and find the threshold on held-out blocks."""
-    searched = Network(n_restarts=0, random_state=seed).learn(examples, labels)
+    searched = Network(n_restarts=0, random_state=seed).learn(examples, labels, rebalance=False)
     assert isinstance(searched, NetworkClassifier)
     width = len(searched.hidden_bias)
     chunks = in_chunks(n_networks, _NETWORKS_A_TASK)
@@ -79,7 +79,9 @@ def _train(
     networks = []
     for number in numbers:
         state = int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
-        network = Network((width,), n_restarts=0, random_state=state).learn(examples, labels)
+        network = Network((width,), n_restarts=0, random_state=state).learn(
+            examples, labels, rebalance=False
+        )
         assert isinstance(network, NetworkClassifier)
         networks.append(network)
     return networks

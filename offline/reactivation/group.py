@@ -1,19 +1,16 @@
 """Across participants: does the change in Pr follow behaviour, and more than a control's does?"""
 
-import csv
-import io
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from offline.tables import read_table
 from protocols.errors import InputError, warn
-from protocols.text import quoted, read_text
 from rtdecode.arrays import Floats
 
 _REQUIRED = ("behaviour", "before", "after")
 _CONTROL = ("control_before", "control_after")
-_BLANK = ("", "n/a", "na", "nan")
 _FEWEST_PARTICIPANTS = 4
 
 
@@ -64,52 +61,30 @@ def correlate(participants: Participants, n_permutations: int, seed: int) -> Gro
 
 def read_participants(path: Path) -> Participants:
     """Read a table with a row a participant, split by tabs, semicolons or commas."""
-    text = read_text(path).strip("\r\n")
-    delimiter = next((mark for mark in "\t;" if mark in text.partition("\n")[0]), ",")
-    try:
-        header, *rows = list(csv.reader(io.StringIO(text), delimiter=delimiter)) or [[]]
-    except csv.Error as error:
-        raise InputError(f"{path} is not a table ({error}). Save it as TSV or CSV.") from None
-    header = [name.strip().lower().replace("behavior", "behaviour") for name in header]
-    wanted = _REQUIRED + (_CONTROL if set(_CONTROL) & set(header) else ())
-    for name in wanted:
-        if header.count(name) != 1:
-            raise InputError(
-                f"{path} needs one column named '{name}'. The columns are {', '.join(_REQUIRED)} "
-                f"and, for a control task, {' and '.join(_CONTROL)}."
-            )
-    values = []
-    for line, row in enumerate(rows, 2):
-        cells = dict(zip(header, (cell.strip() for cell in row), strict=False))
-        if not any(cells.values()):
-            continue
-        if any(cells.get(name, "").lower() in _BLANK for name in wanted):
-            warn(f"{path}, line {line}: a value is missing, so this participant is left out.")
-            continue
-        values.append([_number(cells[name], f"{path}, line {line}: {name}") for name in wanted])
+    table = read_table(path)
+    wanted = _REQUIRED + (_CONTROL if any(map(table.has, _CONTROL)) else ())
+    if missing := [name for name in wanted if not table.has(name)]:
+        raise InputError(
+            f"{path} has no column '{missing[0]}'. The columns are {', '.join(_REQUIRED)} and, "
+            f"for a control task, {' and '.join(_CONTROL)}."
+        )
+    values = np.column_stack([table.numbers(name) for name in wanted])
+    complete = np.isfinite(values).all(axis=1)
+    for line in np.array(table.lines, int)[~complete]:
+        warn(f"{path}, line {line}: a value is missing, so this participant is left out.")
+    values = values[complete]
     if len(values) < _FEWEST_PARTICIPANTS:
         raise InputError(
             f"{path} has {len(values)} complete rows. A correlation needs at least "
             f"{_FEWEST_PARTICIPANTS} participants."
         )
-    table = np.array(values).T
-    changes = table[2::2] - table[1::2]
-    if min(np.ptp(table[0]), np.ptp(changes[0])) < 1e-12:
+    behaviour, changes = values[:, 0], (values[:, 2::2] - values[:, 1::2]).T
+    if min(np.ptp(behaviour), np.ptp(changes[0])) < 1e-12:
         raise InputError(
             f"{path}: behaviour, or the change in Pr, is the same for every participant, so "
             "there is no correlation to test. Check the columns."
         )
-    return Participants(table[0], changes[0], changes[1] if len(changes) > 1 else None)
-
-
-def _number(cell: str, where: str) -> float:
-    try:
-        value = float(cell.replace(",", ".").removesuffix("%"))
-    except ValueError:
-        value = np.nan
-    if not np.isfinite(value):
-        raise InputError(f"{where} is {quoted(cell)}, but it should be a number.")
-    return value / 100 if cell.endswith("%") else value
+    return Participants(behaviour, changes[0], changes[1] if len(changes) > 1 else None)
 
 
 def _unit(values: Floats) -> Floats:

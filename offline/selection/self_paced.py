@@ -5,19 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from protocols.events import Event
-from rtdecode.arrays import Ints
+from rtdecode.arrays import Floats, Ints
+from rtdecode.decode.blocks import TOLERANCE_S
 
 
-def scans_before(events: Sequence[Event], tr_s: float, n_volumes: int) -> Ints:
-    """For each event, the last scan that began before its key press, or -1 if it gets none.
+def scans_before(events: Sequence[Event], times_s: Floats) -> Ints:
+    """For each event, the last scan before its key press, or -1 if it gets none.
 
-    Scans are on the events' clock, so the response delay is still to be added. The key press is
-    the event's end. A scan that two classes claim serves neither, and a scan that one class
-    claims twice serves the first event.
+    `times_s` are the moments that the scans show, on the events' clock. The key press is the
+    event's end. A scan that two classes claim serves neither, and a scan that one class claims
+    twice serves the first event.
     """
     presses_s = np.array([event.onset_s + event.duration_s for event in events])
-    scans = np.ceil(presses_s / tr_s - 1e-9).astype(np.int64) - 1
-    scans[(scans < 0) | (scans >= n_volumes)] = -1
+    scans = np.searchsorted(times_s, presses_s - TOLERANCE_S) - 1
+    scans[presses_s > times_s[-1] + np.diff(times_s).max(initial=0)] = -1
     values, counts = np.unique(scans[scans >= 0], return_counts=True)
     for scan in values[counts > 1]:
         claims = np.flatnonzero(scans == scan)

@@ -51,7 +51,7 @@ def fit_decoder(localizer: Localizer, frames: Frames) -> Fit:
     if settings.selection == "response":
         chosen = regression.best(recipe.n_voxels)
     else:
-        from offline.selection import select_voxels
+        from offline.selection.select import select_voxels
 
         ranked = regression.best(smoothing.shape[0])
         responses = regression.responses[:, ranked]
@@ -111,9 +111,7 @@ def make_taps(localizer: Localizer, peak_s: float) -> Floats:
     """The filter over time, scaled so that a lasting response keeps its size."""
     settings, tr_s = localizer.settings, localizer.dataset.tr_s
     if settings.deconvolve:
-        persistence_s = settings.persistence_s
-        if persistence_s is None:
-            persistence_s = _PERSISTENCE_OF_BLOCK * localizer.block_s
+        persistence_s = wiener_persistence_s(localizer)
         taps = wiener_taps(tr_s, peak_s, settings.delay_s, settings.snr, persistence_s)
         # A delay that ends before the response begins leaves the filter nothing to work on.
         if taps.sum() > 0.05 * np.abs(taps).sum():
@@ -121,6 +119,12 @@ def make_taps(localizer: Localizer, peak_s: float) -> Floats:
             return scaled
     lag = max(round((settings.delay_s - peak_s) / tr_s), 0)
     return np.eye(lag + 1)[lag]
+
+
+def wiener_persistence_s(localizer: Localizer) -> float:
+    """How long the filter expects activity to last."""
+    given_s = localizer.settings.persistence_s
+    return _PERSISTENCE_OF_BLOCK * localizer.block_s if given_s is None else given_s
 
 
 def _choose_recipe(

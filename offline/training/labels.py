@@ -1,5 +1,6 @@
 """What each decision of a run should say."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from rtdecode.arrays import Floats, Ints
 from rtdecode.decode.blocks import TOLERANCE_S
 
 OTHER = -2  # Before the run began, or in an event that is no class.
+_SAME_EPISODE_S = 7.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,17 +28,27 @@ class Labels:
     classes: Ints
     blocks: Ints
 
+    def episodes(self) -> Ints:
+        """Like `blocks`, but events of one class that follow closely share the first's number.
+
+        Their responses overlap, so splits and permutations must move them together.
+        """
+        inside = np.flatnonzero(self.blocks >= 0)
+        same_block = np.diff(self.blocks[inside], prepend=-1) == 0
+        same_class = np.diff(self.classes[inside], prepend=-1) == 0
+        is_close = np.diff(self.times_s[inside], prepend=-np.inf) <= _SAME_EPISODE_S
+        starts = ~(same_block | (same_class & is_close))
+        episodes = self.blocks.copy()
+        episodes[inside] = self.blocks[inside][starts][starts.cumsum() - 1]
+        return episodes
+
 
 def label_run(run: PreparedRun, dataset: Dataset, settings: TrainingSettings) -> Labels:
     """Label a run's decisions. Where events overlap, the later one counts."""
     times_s = np.arange(len(run.usable)) * dataset.tr_s - settings.delay_s
     classes, blocks = np.full(len(times_s), REST), np.full(len(times_s), -1)
     events = sorted(run.events)
-    if settings.frames == "before_event":
-        scans = scans_before(events, dataset.tr_s, len(times_s))
-        spans = [(scan * dataset.tr_s, dataset.tr_s if scan >= 0 else 0) for scan in scans]
-    else:
-        spans = [(event.onset_s, max(event.duration_s, dataset.tr_s)) for event in events]
+    spans = [(event.onset_s, max(event.duration_s, dataset.tr_s)) for event in events]
     # Other events go first, so that a cue or a key press inside a block does not hide it.
     for number in sorted(range(len(events)), key=lambda n: events[n].label in dataset.classes):
         (onset_s, length_s), label = spans[number], events[number].label
@@ -45,6 +57,13 @@ def label_run(run: PreparedRun, dataset: Dataset, settings: TrainingSettings) ->
             classes[first:last], blocks[first:last] = dataset.classes.index(label), number
         elif not is_rest(label):
             classes[first:last] = OTHER
+    if settings.frames == "before_event":
+        # An event's other scans are neither its example nor rest.
+        classes[blocks >= 0], blocks[:] = OTHER, -1
+        own = [number for number, event in enumerate(events) if event.label in dataset.classes]
+        for number, scan in zip(own, scans_before([events[n] for n in own], times_s), strict=True):
+            if scan >= 0:
+                classes[scan], blocks[scan] = dataset.classes.index(events[number].label), number
     for number, name in enumerate(dataset.classes):
         if is_rest(name):
             resting = classes == REST
@@ -52,3 +71,22 @@ def label_run(run: PreparedRun, dataset: Dataset, settings: TrainingSettings) ->
             classes[resting], blocks[resting] = number, len(events) + starts.cumsum()[resting]
     classes[times_s < -TOLERANCE_S], blocks[times_s < -TOLERANCE_S] = OTHER, -1
     return Labels(times_s, classes, blocks)
+
+
+def number_episodes(runs: Sequence[Labels]) -> Ints:
+    """By volume of all runs, its episode's number in time order; -1 outside the classes."""
+    parts, n_before = [], 0
+    for labels in runs:
+        episodes = labels.episodes()
+        inside = episodes >= 0
+        _, first, numbers = np.unique(episodes[inside], return_index=True, return_inverse=True)
+        episodes[inside] = n_before + first.argsort().argsort()[numbers]
+        parts.append(episodes)
+        n_before += len(first)
+    return np.concatenate(parts)
+
+
+def number_runs(runs: Sequence[Labels]) -> Ints:
+    """By volume of all runs, its run's number."""
+    lengths = [len(labels.classes) for labels in runs]
+    return np.repeat(np.arange(len(lengths)), lengths)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from offline.reactivation.examples import keep_examples
 from offline.training.assessment import Assessment, assess
 from offline.training.dataset import Dataset, Progress, load_dataset, quietly
 from offline.training.fit import fit_decoder
@@ -39,7 +40,7 @@ def train_model(runs: Sequence[Path | str], protocol: Protocol | None = None) ->
 def train(dataset: Dataset, protocol: Protocol, progress: Progress = quietly) -> Training:
     """Every fold repeats all of the fitting, so its decisions are those a live run would get."""
     localizer = Localizer(dataset, protocol.training)
-    _check_volumes(localizer)
+    check_volumes(localizer)
     folds, split = make_folds(localizer.labels, localizer.all_frames, MOST_FOLDS)
     if not folds:
         raise InputError(
@@ -56,6 +57,14 @@ def train(dataset: Dataset, protocol: Protocol, progress: Progress = quietly) ->
     calibration = held_out.calibration()
     if split == "half_block":
         calibration = replace(calibration, lapse=max(calibration.lapse, _UNTESTED_LAPSE))
+    reactivation = keep_examples(localizer, fit.decoder)
+    if protocol.reactivation.live:
+        from offline.reactivation.null import with_live_null  # It needs scikit-learn.
+
+        progress("Shuffling labels for live p-values", 0, 1)
+        reactivation = with_live_null(
+            reactivation, localizer, fit.decoder, fit.peak_s, protocol.reactivation
+        )
     model = Model(
         reference=dataset.reference,
         mask=dataset.mask,
@@ -68,11 +77,13 @@ def train(dataset: Dataset, protocol: Protocol, progress: Progress = quietly) ->
             {"name": run.name, "n_volumes": len(run.usable), "sha256": run.checksum}
             for run in dataset.runs
         ],
+        reactivation=reactivation,
     )
     return Training(model, dataset, held_out, assessment)
 
 
-def _check_volumes(localizer: Localizer) -> None:
+def check_volumes(localizer: Localizer) -> None:
+    """Refuse a class that there is nothing to learn from."""
     pairs = zip(localizer.labels, localizer.dataset.runs, strict=True)
     found = np.concatenate([labels.classes[run.usable] for labels, run in pairs])
     for number, name in enumerate(localizer.dataset.classes):

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import f_oneway
 
-from offline.selection import select_voxels, univariate
+from offline.selection import univariate
+from offline.selection.select import select_voxels
 from offline.selection.self_paced import scans_before
 from protocols.errors import InputError
 from protocols.events import Event
@@ -59,4 +60,4 @@ def test_a_self_paced_event_takes_the_scan_before_its_key_press_and_shares_it_wi
     presses = [(5, "a"), (8, "a"), (10.5, "a"), (11, "b"), (14.5, "b"), (15, "b"), (0, "a")]
     events = [Event(time_s, 0, label) for time_s, label in presses]
     events += [Event(17, 4, "a"), Event(99, 0, "a")]
-    assert scans_before(events, 2.0, 20).tolist() == [2, 3, -1, -1, 7, -1, -1, 10, -1]
+    assert scans_before(events, 2.0 * np.arange(20)).tolist() == [2, 3, -1, -1, 7, -1, -1, 10, -1]

@@ -1,0 +1,103 @@
+"""`rtdecode evaluate`."""
+
+from typing import Annotated
+
+import typer
+
+from offline.commands import analysis
+from protocols.limits import MAX_PERMUTATIONS
+from rtdecode.commands import options
+
+
+def evaluate(
+    runs: options.RunsArgument,
+    protocol: options.ProtocolOption = None,
+    classifier: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME,...", help="lda, logistic, svm, gp, mlp, gnb or knn; several; or all."
+        ),
+    ] = None,
+    selection: analysis.SelectionOption = None,
+    split: Annotated[
+        str | None,
+        typer.Option(
+            metavar="UNIT",
+            help="Leave out: frame, block, half-run, run or session. Default: as `train` does.",
+        ),
+    ] = None,
+    folds: Annotated[int | None, typer.Option(min=2, help="The most folds to make.")] = None,
+    permutations: Annotated[
+        int,
+        typer.Option(
+            min=0, max=MAX_PERMUTATIONS, help="Shuffles of the blocks' labels, for a p-value."
+        ),
+    ] = 0,
+    acausal: Annotated[
+        bool, typer.Option("--acausal", help="Also decode with whole-run preprocessing.")
+    ] = False,
+    confound: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="Also decode from this stimulus property alone."),
+    ] = None,
+    classes: options.ClassesOption = None,
+    mask: options.MaskOption = None,
+    delay_s: options.DelayOption = None,
+    label_column: options.LabelColumnOption = None,
+    event_unit: options.EventUnitOption = None,
+    tr_s: options.TrOption = None,
+    skip: options.SkipOption = None,
+    seed: analysis.SeedOption = None,
+    jobs: options.JobsOption = 1,
+    scheduler: options.SchedulerOption = None,
+    report: options.ReportOption = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Cross-validate classifiers as they would run live, with statistics and controls."""
+    import json
+
+    from offline.classifiers import CLASSIFIERS
+    from offline.evaluation import evaluate as evaluation
+    from offline.evaluation import tables
+    from offline.evaluation.confounds import read_confound
+    from offline.evaluation.splits import SPLITS
+    from offline.parallel import Workers
+    from offline.progress import shown_progress
+    from offline.training.dataset import load_dataset
+    from protocols.protocol_file import load_protocol, override
+
+    settings = override(
+        load_protocol(protocol),
+        training={
+            "selection": selection,
+            "classes": options.split_classes(classes),
+            "mask": mask,
+            "delay_s": delay_s,
+            "seed": seed,
+        },
+        events={"label_column": label_column, "unit": event_unit},
+        scanner={"tr_s": tr_s, "skip_volumes": skip},
+    )
+    request = evaluation.Request(
+        classifiers=analysis.choose_many("--classifier", classifier or [], tuple(CLASSIFIERS)),
+        split=None if split is None else analysis.choose("--split", split, SPLITS),
+        n_folds=folds,
+        n_permutations=permutations,
+        acausal=acausal,
+        confounds=tuple(read_confound(name, runs, settings) for name in confound or ()),
+    )
+    analysis.check_report(report)
+    workers = Workers(jobs, scheduler)
+    workers.check()
+    with shown_progress() as progress:
+        dataset = load_dataset(runs, settings, progress)
+    found = evaluation.evaluate(dataset, runs, settings, request, workers)
+    if as_json:
+        print(json.dumps(found.as_json()))
+    else:
+        tables.print_evaluation(found)
+    if report:
+        from offline.reports.model import write_evaluation_report
+
+        write_evaluation_report(report, found)
+        typer.echo(f"Wrote {report}.", err=True)

@@ -1,0 +1,85 @@
+"""`rtdecode map`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from offline.commands import analysis
+from rtdecode.commands import options
+
+
+def brain_map(
+    runs: options.RunsArgument,
+    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="A new folder for the maps.")],
+    kind: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME,...", help="sensitivity, weights, glm, searchlight (slow), or all."
+        ),
+    ] = "sensitivity,weights,glm",
+    atlas: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="NIfTI of numbered regions, for coverage.")
+    ] = None,
+    networks: Annotated[
+        int, typer.Option(min=1, max=1000, help="Networks in the sensitivity map's ensemble.")
+    ] = 100,
+    protocol: options.ProtocolOption = None,
+    classifier: options.ClassifierOption = None,
+    selection: analysis.SelectionOption = None,
+    classes: options.ClassesOption = None,
+    mask: options.MaskOption = None,
+    label_column: options.LabelColumnOption = None,
+    event_unit: options.EventUnitOption = None,
+    tr_s: options.TrOption = None,
+    skip: options.SkipOption = None,
+    seed: analysis.SeedOption = None,
+    jobs: options.JobsOption = 1,
+    scheduler: options.SchedulerOption = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Map where the classes are told apart, as NIfTI images."""
+    import json
+
+    from offline.maps import files
+    from offline.maps.atlas import read_atlas
+    from offline.maps.maps import KINDS, make_maps
+    from offline.parallel import Workers
+    from offline.progress import shown_progress
+    from offline.training.dataset import load_dataset
+    from offline.training.localizer import Localizer
+    from offline.training.train import check_volumes
+    from protocols.protocol_file import load_protocol, override
+
+    settings = override(
+        load_protocol(protocol),
+        training={
+            "classifier": classifier,
+            "selection": selection,
+            "classes": options.split_classes(classes),
+            "mask": mask,
+            "seed": seed,
+        },
+        events={"label_column": label_column, "unit": event_unit},
+        scanner={"tr_s": tr_s, "skip_volumes": skip},
+    )
+    kinds, workers = analysis.choose_many("--kind", [kind], KINDS), Workers(jobs, scheduler)
+    parcels = read_atlas(atlas) if atlas else None
+    analysis.make_empty_folder(out)
+    workers.check()
+    with shown_progress() as progress:
+        dataset = load_dataset(runs, settings, progress)
+    regions = parcels.regions(dataset.reference.affine, dataset.mask) if parcels else None
+    localizer, maps, coverage = Localizer(dataset, settings.training), [], []
+    check_volumes(localizer)
+    for name in kinds:
+        for found in make_maps(name, localizer, networks, workers):
+            files.write_map(out, found, dataset)
+            maps.append(found)
+            if parcels and regions is not None and found.threshold is not None:
+                coverage += parcels.coverage(found.name, found.values >= found.threshold, regions)
+    summary = files.write_summary(out, maps, coverage, dataset)
+    if as_json:
+        print(json.dumps(summary))
+    else:
+        files.print_summary(out, maps, coverage)

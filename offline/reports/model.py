@@ -1,0 +1,180 @@
+"""The HTML report of `train` and `evaluate`: is this model good enough?"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from offline.evaluation import tables
+from offline.evaluation.evaluate import LEAK_WARNING, Evaluation, Result
+from offline.evaluation.figures import measure
+from offline.printing import Rows
+from offline.reports import model_plots as plots
+from offline.reports.page import Picture, Section, Table, Verdict, plot_style, write_page
+from offline.training.assessment import Assessment, assess
+from offline.training.fit import fit_decoder
+from offline.training.localizer import Localizer
+from offline.training.patterns import regress
+from offline.training.train import Training
+from protocols.settings import Protocol
+from rtdecode.arrays import Ints
+
+_MOST_RUNS_DRAWN = 4
+_MOST_CLASSES_DRAWN = 8
+
+
+@dataclass(frozen=True, eq=False)
+class _Subject:
+    """What a report is about: a recipe fitted to all the runs, and its held-out results."""
+
+    localizer: Localizer
+    protocol: Protocol
+    results: Sequence[Result]
+    split: str
+    verdict: Verdict
+    voxels: Ints
+    peak_s: float
+    fwhm_mm: float
+
+
+def write_model_report(path: Path, training: Training) -> None:
+    """The page for a trained model."""
+    model, found = training.model, training.assessment
+    localizer = Localizer(training.dataset, model.protocol.training)
+    figures = measure(localizer, training.held_out, model.protocol.blocks.integration)
+    subject = _Subject(
+        localizer=localizer,
+        protocol=model.protocol,
+        results=[Result(model.protocol.training.classifier, "causal", training.held_out, figures)],
+        split=tables.describe_folds(found.split, found.n_folds),
+        verdict=_verdict(found),
+        voxels=model.voxels,
+        peak_s=model.chosen["response_peak_s"],
+        fwhm_mm=model.chosen["smoothing_fwhm_mm"],
+    )
+    _write(path, "Model report", subject)
+
+
+def write_evaluation_report(path: Path, evaluation: Evaluation) -> None:
+    """The page for an evaluation; its verdict and its pictures are the first classifier's."""
+    localizer, splitting = evaluation.localizer, evaluation.splitting
+    fit = fit_decoder(localizer, localizer.all_frames)
+    verdict = Verdict("bad", f"These figures cannot say if a model is good. {LEAK_WARNING}")
+    if not splitting.leaks:
+        held_out, integration = (
+            evaluation.results[0].held_out,
+            evaluation.protocol.blocks.integration,
+        )
+        verdict = _verdict(
+            assess(localizer, held_out, splitting.folds, "block", fit.peak_s, integration)
+        )
+    subject = _Subject(
+        localizer=localizer,
+        protocol=evaluation.protocol,
+        results=evaluation.results,
+        split=tables.describe_split(splitting),
+        verdict=verdict,
+        voxels=fit.decoder.feature_voxels,
+        peak_s=fit.peak_s,
+        fwhm_mm=fit.recipe.smoothing_fwhm_mm,
+    )
+    _write(path, "Evaluation report", subject)
+
+
+def _verdict(found: Assessment) -> Verdict:
+    reasons = " ".join(found.warnings)
+    if not found.fit_for_feedback:
+        return Verdict("bad", f"This model is not fit for feedback. {reasons}")
+    return Verdict("doubtful" if reasons else "good", f"This model is fit for feedback. {reasons}")
+
+
+def _write(path: Path, title: str, subject: _Subject) -> None:
+    figures = subject.results[0].figures
+    headline = [
+        ("Accuracy a volume", f"{figures.accuracy:.0%}"),
+        ("Balanced", f"{figures.balanced_accuracy:.0%}"),
+        ("Accuracy a block", f"{figures.block_accuracy:.0%}"),
+        ("Chance", f"{1 / len(figures.per_class):.0%}"),
+        ("Mean confidence", f"{figures.mean_confidence:.0%}"),
+    ]
+    with plot_style(), warnings.catch_warnings():
+        # The tables show any name in full; a picture's font may lack its script.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        sections = [_accuracy(subject), *_decisions(subject), _motion(subject), _brain(subject)]
+        write_page(path, title, sections, subject.verdict, headline)
+
+
+def _accuracy(subject: _Subject) -> Section:
+    first, dataset = subject.results[0], subject.localizer.dataset
+    items: list[str | Table | Picture] = [
+        f"{first.name} on {len(subject.voxels)} voxels, smoothed by {subject.fwhm_mm:g} mm, with "
+        f"decisions {subject.protocol.training.delay_s:g} s late. {first.figures.n_volumes} "
+        f"volumes in {first.figures.n_blocks} blocks of {len(dataset.runs)} runs were each "
+        f"decoded as they would be live, by a model that had not seen them. {subject.split}"
+    ]
+    for rows in tables.comparison(subject.results):
+        items += [f"{rows.title}:", _table(rows)]
+    if first.permutations:
+        caption = f"{first.name} under true and shuffled labels."
+        items.append(Picture(plots.permutation_null(first.permutations), caption))
+    return Section("Accuracy", items)
+
+
+def _decisions(subject: _Subject) -> list[Section]:
+    first, dataset = subject.results[0], subject.localizer.dataset
+    figures, runs = first.figures, np.unique(first.held_out.runs).tolist()
+    drawn = runs[:_MOST_RUNS_DRAWN]
+    confusion = Picture(plots.confusion(figures), "Percent of each true class's volumes.")
+    calibration = Picture(
+        plots.calibration(figures),
+        "Points on the diagonal mean that confidence can be taken at its word; larger points hold "
+        f"more volumes. The mean gap is {figures.calibration_error:.2f}.",
+    )
+    courses = Picture(
+        plots.time_courses(first.held_out, dataset, drawn),
+        f"Held-out probabilities in {len(drawn)} of {len(runs)} runs. The bars on top are the "
+        "true classes.",
+    )
+    return [
+        Section("Confusion", [confusion, _table(tables.classes(figures, with_confusion=False))]),
+        Section("Calibration", [calibration, _table(tables.agreement("", "run", figures.by_run))]),
+        Section("Time courses", [courses]),
+    ]
+
+
+def _motion(subject: _Subject) -> Section:
+    dataset, limit_mm = subject.localizer.dataset, subject.protocol.motion.max_fd_mm
+    rows = [
+        [run.name, f"{run.fd_mm.mean():.2f}", f"{run.fd_mm.max():.2f}", int(np.sum(~run.usable))]
+        for run in dataset.runs
+    ]
+    caption = (
+        "The head's pose against the reference, and its framewise displacement. A step over the "
+        f"dashed line ({limit_mm:g} mm) spoils a volume."
+    )
+    header = ["run", "mean step (mm)", "largest (mm)", "volumes not used"]
+    return Section(
+        "Motion", [Picture(plots.motion(dataset, limit_mm), caption), Table(header, rows)]
+    )
+
+
+def _brain(subject: _Subject) -> Section:
+    localizer, dataset = subject.localizer, subject.localizer.dataset
+    stretches = localizer.stretches(localizer.all_frames, subject.peak_s)
+    regression = regress(localizer, stretches, subject.fwhm_mm)
+    responses = localizer.members @ regression.responses
+    responses = (responses - responses.mean(axis=0)) / np.maximum(regression.spread, 1e-12)
+    responses[:, ~np.isin(np.flatnonzero(dataset.mask), subject.voxels)] = np.nan
+    maps = dict(zip(dataset.classes[:_MOST_CLASSES_DRAWN], responses, strict=False))
+    caption = (
+        "Each class's response less the mean of all classes, in the voxels that the model reads; "
+        "in axial slices left is left. Colour along the brain's edge suggests motion. "
+        "`rtdecode map` writes full maps."
+    )
+    return Section("Brain maps", [Picture(plots.brain(dataset, maps), caption)])
+
+
+def _table(rows: Rows) -> Table:
+    return Table(rows.header, rows.cells)
