@@ -3,6 +3,7 @@
 import re
 import secrets
 import time
+from functools import cache
 from pathlib import Path
 
 from protocols.errors import InputError
@@ -27,8 +28,8 @@ class FolderSink:
         # Fresh identifiers keep a replay into an emptied folder from passing for a copy.
         seed = secrets.randbits(31)
         self._writer = open_writer(format, number, n_volumes=n_volumes, seed=seed)
-        self._second_writer = open_writer(
-            format, number + 1, n_volumes=n_volumes, moco=format != "nifti", seed=seed
+        self._open_second_writer = cache(
+            lambda: open_writer(format, number + 1, n_volumes=n_volumes, moco=True, seed=seed)
         )
         self.folder = folder / f"series_{number:03}_{seed:08x}"
 
@@ -36,7 +37,7 @@ class FolderSink:
         """See `Sink.deliver`."""
         if delivery.volume is None:
             return
-        writer = self._second_writer if delivery.second_stream else self._writer
+        writer = self._open_second_writer() if delivery.second_stream else self._writer
         files = writer.files(delivery.volume, delivery.number)
         for name, content in files:
             path = self.folder / ("moco" if delivery.second_stream else "") / name

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from protocols.settings.scanner import ScannerSettings
-from rtdecode.sources.naming import fingerprint
+from rtdecode.sources.fingerprint import fingerprint
 from rtdecode.sources.tree import OldFile
 from rtdecode.volumes.assembler import Assembler
 from rtdecode.volumes.errors import Incomplete, Skipped

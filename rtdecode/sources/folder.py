@@ -28,7 +28,10 @@ _LONGEST_STALL_S = 3600.0
 
 
 class FolderSource:
-    """A `Source` that goes from run to run under `folder`, unattended."""
+    """A `Source` that goes from run to run under `folder`, unattended.
+
+    The keyword arguments let a test own time and polling.
+    """
 
     def __init__(
         self,
@@ -37,11 +40,12 @@ class FolderSource:
         tr_s: float | None,
         *,
         clock: Callable[[], float] = time.monotonic,
+        time_of_day: float | None = None,
         watcher: Watcher | None = None,
     ) -> None:
         self.tr_s = tr_s
         self._settings, self._clock = settings, clock
-        self._started_at = time.time()
+        self._started_at = time_of_day or time.time()
         self._watcher = watcher or Watcher(Path(folder))
         self._intake = Intake(settings)
         self._names = NamedRuns()
@@ -102,8 +106,8 @@ class FolderSource:
                 yield happened
             else:
                 self._unread.append(happened)
-        if not self._unread and not self._searching:
-            self._unread.extend(Change(path) for path in self._intake.due(started_at))
+        if due := self._intake.due(started_at):
+            self._unread.extend(Change(path) for path in due)
         while self._unread or self._searching:
             now = self._clock()
             if now > started_at + LONGEST_POLL_S:
@@ -161,7 +165,7 @@ class FolderSource:
             # A file of many volumes would have to be read again for each.
             reload = None if read.shares_file else partial(self._intake.reload, found.paths)
             offered = Offered(found.volume, now, reload)
-        self._sequencer.offer(series, number, offered, timely=change.timely)
+        self._sequencer.offer(series, number, offered, timely=change.timely and not self._unread)
         if number == 0 and found.about.caveat:
             notices.append(Notice("format", found.about.caveat))
         if number == next_number and number + 1 == found.about.planned_volumes:
@@ -224,6 +228,10 @@ class FolderSource:
         if volumes and volumes[0].fingerprint is not None:
             volumes = latest_run(volumes)
             fingerprints = {old.number: old.fingerprint or 0 for old in volumes}
-            if run := self._names.confirm(series, fingerprints):
+            run = self._names.known(series)
+            if run and run.adopt(fingerprints, overwrite_another=len(volumes) < len(newest_first)):
                 lowest = run.first_counter + self._sequencer.next_number(run.key)
+            elif run:
+                self._names.forget(series)
+                self._sequencer.end(run.key, self._clock())
         return sorted((old for old in volumes if old.number >= lowest), key=lambda old: old.number)

@@ -1,13 +1,14 @@
 """Reads files as they appear, and comes back to those that are not yet whole."""
 
 import math
-from collections import Counter
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from protocols.settings.scanner import ScannerSettings
 from rtdecode.sources.blank import BlankTails
+from rtdecode.sources.skips import Skips
 from rtdecode.sources.source import Notice
 from rtdecode.volumes.assembler import Assembler
 from rtdecode.volumes.errors import Incomplete, Skipped, UnreadError
@@ -18,7 +19,6 @@ _SOONEST_RETRY_S = 0.01
 _LATEST_RETRY_S = 1.0
 _GIVE_UP_S = 60.0
 _MAX_RETRIES = 4096
-_MAX_REASONS = 256
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,15 @@ class Intake:
         self._assembler = Assembler(settings)
         self._tails = BlankTails()
         self._retries: dict[Path, _Retry] = {}
-        self._n_skipped: Counter[str] = Counter()
+        self._skips = Skips()
 
     def read(
         self, path: Path, now: float, tr_s: float | None, *, renamed: bool = False
     ) -> Iterator[Read | Notice]:
         """What the file completes. One that was `renamed` into place is taken to be whole."""
+        if (rested_at := self._skips.rested_at(path)) > now:
+            self._retries[path] = _Retry(now, rested_at, None)
+            return
         retry = self._retries.pop(path, None) if self._retries else None
         try:
             volumes = self._assembler.add(path)
@@ -60,11 +63,11 @@ class Intake:
             since = retry.since if retry else now
             if now - since < _GIVE_UP_S:
                 self._retry(path, since, now, None)
-            elif path.exists():
-                yield from self._skip(error.reason)
+            elif os.path.exists(path):  # noqa: PTH110 (Path.exists may raise)
+                yield from self._skips.add(path, error, now)
             return
         except Skipped as error:
-            yield from self._skip(error.reason)
+            yield from self._skips.add(path, error, now)
             return
         for found in volumes:
             trusted = renamed or len(volumes) > 1 or not self._tails.excess(found)
@@ -75,11 +78,15 @@ class Intake:
                 continue
             spoiled = not trusted and self._tails.is_cut_short(found)
             self._tails.learn(found)
+            self._skips.note_volume(now)
             yield Read(found, spoiled, shares_file=len(volumes) > 1)
 
     def due(self, now: float) -> list[Path]:
-        """The files to try again."""
-        return [path for path, retry in self._retries.items() if retry.due_at <= now]
+        """The files to read again. Each is named once."""
+        paths = [path for path, retry in self._retries.items() if retry.due_at <= now]
+        for path in paths:
+            self._retries[path].due_at = math.inf
+        return paths
 
     def next_retry_at(self) -> float:
         """When `due` will have something."""
@@ -99,6 +106,8 @@ class Intake:
 
     def _read_again(self, found: SeriesVolume) -> list[SeriesVolume]:
         # The writer may have overtaken the first read, or be at another of the volume's files.
+        for path in found.paths:
+            self._retries.pop(path, None)
         return [again for path in found.paths for again in self._assembler.add(path)][-1:]
 
     def _retry(
@@ -108,14 +117,3 @@ class Intake:
         self._retries[path] = _Retry(since, min(now + wait_s, latest), blank_tail)
         if len(self._retries) > _MAX_RETRIES:
             del self._retries[min(self._retries, key=lambda key: self._retries[key].since)]
-
-    def _skip(self, reason: str) -> Iterator[Notice]:
-        if len(self._n_skipped) >= _MAX_REASONS:
-            self._n_skipped.clear()
-        self._n_skipped[reason] += 1
-        count = self._n_skipped[reason]
-        # File names can hold a participant's name, so they stay out of logs and messages.
-        if count == 1:
-            yield Notice("skipped", f"A file was skipped because {reason}.")
-        elif count in (10, 100, 1000, 10_000):
-            yield Notice("skipped", f"{count:,} files so far were skipped, each because {reason}.")

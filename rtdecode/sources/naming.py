@@ -6,24 +6,17 @@ same test works after a restart.
 
 import math
 import re
-import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from rtdecode.sources.fingerprint import fingerprint
 from rtdecode.volumes.series import SeriesVolume
-from rtdecode.volumes.volume import Volume
 
 _KEY = re.compile(r"(.+)-([01])-([0-9]+)-([0-9a-f]{8})")
 _FILES_KEPT = 16
+_FILES_OF_A_NEW_RUN = 3
 _NAMES_KEPT = 1024
-_SAMPLED_VOXELS = 4096
-
-
-def fingerprint(volume: Volume) -> int:
-    """A checksum of a few thousand voxels: noise makes it differ between any two scans."""
-    step = max(1, round((volume.data.size / _SAMPLED_VOXELS) ** (1 / 3)))
-    return zlib.crc32(volume.data[::step, ::step, ::step].tobytes())
 
 
 def names_of(key: str) -> str:
@@ -44,6 +37,19 @@ class NamedRun:
     # Files that may begin the next run: rewritten ones, and those that this run never had.
     doubtful: dict[int, Path] = field(default_factory=dict)
     n_rewritten: int = 0
+
+    def adopt(self, fingerprints: Mapping[int, int], *, overwrite_another: bool) -> bool:
+        """Whether files found at the start are this run's. If so, they are remembered."""
+        shared = fingerprints.keys() & self.fingerprints.keys()
+        if any(fingerprints[counter] != self.fingerprints[counter] for counter in shared):
+            return False
+        if shared:
+            self.fingerprints.update(sorted(fingerprints.items())[:_FILES_KEPT])
+        return bool(shared) or not overwrite_another
+
+    def doubtful_paths(self) -> list[Path]:
+        """In the order of their numbers."""
+        return [self.doubtful[counter] for counter in sorted(self.doubtful)]
 
 
 @dataclass(frozen=True)
@@ -69,16 +75,13 @@ class NamedRuns:
                     match[1], NamedRun(key, int(match[2]), {int(match[3]): int(match[4], 16)})
                 )
 
-    def confirm(self, names: str, fingerprints: Mapping[int, int]) -> NamedRun | None:
-        """The known run that these files belong to. One that they overwrote is forgotten."""
-        run = self._runs.get(names)
-        if run is None:
-            return None
-        if any(fingerprints.get(c, known) != known for c, known in run.fingerprints.items()):
-            del self._runs[names]
-            return None
-        run.fingerprints.update(sorted(fingerprints.items())[:_FILES_KEPT])
-        return run
+    def known(self, names: str) -> NamedRun | None:
+        """The latest run with these names."""
+        return self._runs.get(names)
+
+    def forget(self, names: str) -> None:
+        """The next file with these names begins a run."""
+        self._runs.pop(names, None)
 
     def run_of(self, found: SeriesVolume) -> NamedRun:
         """The run that a file continues, or else begins."""
@@ -111,17 +114,18 @@ class NamedRuns:
             run.n_rewritten += counter not in run.doubtful
             run.doubtful[counter] = path
             if counter == run.first_counter or paused or run.n_rewritten > 1:
-                paths = [run.doubtful[known] for known in sorted(run.doubtful)]
-                return self._start_over(found, StartOver(run.key, paths))
-        elif not is_new:
-            if counter < _FILES_KEPT:
-                run.doubtful[counter] = path
-        elif counter < _FILES_KEPT or len(run.paths) < _FILES_KEPT:
+                return self._start_over(found, StartOver(run.key, run.doubtful_paths()))
+        elif not is_new and counter < _FILES_KEPT:
+            run.doubtful[counter] = path
+            # Of a run from before a restart only one file is known, and that one has not come.
+            if not run.paths and len(run.doubtful) >= _FILES_OF_A_NEW_RUN:
+                return self._start_over(found, StartOver(run.key, run.doubtful_paths()))
+        elif is_new and (counter < _FILES_KEPT or len(run.paths) < _FILES_KEPT):
             run.fingerprints[counter], run.paths[counter] = fingerprint(found.volume), path
         return None
 
     def _start_over(self, found: SeriesVolume, how: StartOver) -> StartOver:
-        del self._runs[found.series]
+        self.forget(found.series)
         return how
 
     def _keep(self, names: str, run: NamedRun) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from rtdecode.sources.fingerprint import fingerprint
 from rtdecode.sources.source import Arrival
 from rtdecode.volumes.volume import Volume
 
@@ -21,6 +22,19 @@ class Offered:
     volume: Volume | None
     arrived_at: float
     reload: Callable[[], Volume | None] | None = None
+    _fingerprint: int | None = None
+
+    def drop_voxels(self) -> None:
+        """Free the memory, if the volume can be read again."""
+        if self.reload and self.volume:
+            self._fingerprint, self.volume = fingerprint(self.volume), None
+
+    def take(self) -> Volume | None:
+        """The volume, unless its file has since been removed or overwritten by another run."""
+        if self.volume or not self.reload:
+            return self.volume
+        volume = self.reload()
+        return volume if volume and fingerprint(volume) == self._fingerprint else None
 
 
 class VolumeQueue:
@@ -88,11 +102,8 @@ class VolumeQueue:
                 self._lost_below = min(self.waiting)
             return Arrival(self.series, number, None, now, behind=True)
         self._in_order_at = max(self._in_order_at, offered.arrived_at)
-        volume = offered.volume
-        if volume is None and offered.reload:
-            volume = offered.reload()
         behind = self.next_number in self.waiting
-        return Arrival(self.series, number, volume, offered.arrived_at, behind)
+        return Arrival(self.series, number, offered.take(), offered.arrived_at, behind)
 
     def _has_company(self, number: int) -> bool:
         return sum(number + step in self.waiting for step in range(1, _NEAR + 1)) >= 2

@@ -14,7 +14,7 @@ import zmq
 
 from protocols.feed import MAX_HEADER_BYTES, RefusedError, read_grid
 from protocols.limits import MAX_TR_S, MAX_VOLUMES
-from rtdecode.sources.naming import fingerprint
+from rtdecode.sources.fingerprint import fingerprint
 from rtdecode.sources.order import Offered
 from rtdecode.sources.socket_source import SocketSource, to_volume
 from rtdecode.volumes.volume import Volume

@@ -25,7 +25,9 @@ class _Track:
     cadence: Cadence = field(default_factory=Cadence)
     n_offered: int = 0
     n_in_a_row: int = 0
-    overlapped: bool = False
+    # How many volumes in a row show that this series is now the scanner's run.
+    n_needed: int = 1
+    shape: tuple[int, ...] | None = None
     stalled: bool = False
 
 
@@ -42,6 +44,7 @@ class Sequencer:
         self._tracks: dict[str, _Track] = {}
         self._next_numbers: dict[str, int] = {}
         self._live: _Track | None = None
+        self._latest: str | None = None
         self._notices: list[Notice] = []
 
     def resume(
@@ -49,6 +52,7 @@ class Sequencer:
     ) -> None:
         """See `Source.resume`."""
         self._next_numbers.update(finished)
+        self._latest = series or next(reversed(list(finished)), None)
         if series is not None:
             self._next_numbers[series] = next_number
             self._live = self._track(series, now)
@@ -75,8 +79,11 @@ class Sequencer:
         track = self._track(series, offered.arrived_at)
         if not track.queue.add(number, offered):
             return
-        if offered.reload and number - track.queue.next_number >= _VOLUMES_IN_MEMORY:
-            offered.volume = None
+        if track.shape is None and offered.volume:
+            track.shape = offered.volume.data.shape
+            track.n_needed = max(track.n_needed, self._n_needed(track))
+        if number - track.queue.next_number >= _VOLUMES_IN_MEMORY:
+            offered.drop_voxels()
         track.n_offered += 1
         track.n_in_a_row += 1
         if track is self._live:
@@ -88,7 +95,8 @@ class Sequencer:
     def end(self, series: str, now: float, n_volumes: int | None = None) -> None:
         """The series will have no more volumes. It ends once those that wait are given."""
         if series in self._tracks or (n_volumes or 0) > self.next_number(series):
-            queue = self._track(series, now).queue
+            track = self._track(series, now)
+            queue, track.n_in_a_row = track.queue, max(track.n_in_a_row, 1)
             queue.end_at(queue.believable_length() if n_volumes is None else n_volumes)
 
     def abandon(self, series: str) -> None:
@@ -147,12 +155,22 @@ class Sequencer:
             self._tracks[series] = _Track(VolumeQueue(series, self.next_number(series), now))
         return self._tracks[series]
 
+    def _n_needed(self, track: _Track) -> int:
+        live = self._live
+        if self._take_turns or track is live:
+            return 1
+        if track.queue.next_number and track.queue.series != self._latest:
+            return _PERSISTENT  # One straggler does not bring back an earlier run.
+        # A localizer must not end a run that has only stalled.
+        under_way = live is not None and live.queue.next_number >= _PERSISTENT
+        return 2 if live and under_way and live.shape not in (None, track.shape) else 1
+
     def _drop(self, track: _Track) -> None:
         queue = track.queue
         del self._tracks[queue.series]
         if queue.next_number:
             self._next_numbers[queue.series] = queue.next_number
-        if queue.waiting and not track.overlapped:
+        if queue.waiting and track.n_needed == 1:
             text = (
                 f"{len(queue.waiting)} stray volume(s) of {queue.series} were left out: the first "
                 f"has number {min(queue.waiting)}, but the series reached {queue.next_number}."
@@ -163,28 +181,22 @@ class Sequencer:
         for track in self._tracks.values():
             if track is live or self._take_turns or not track.queue.waiting:
                 continue
-            if not track.overlapped:
+            if track.n_needed < _PERSISTENT:
                 text = f"{track.queue.series} came during the run, and is left out."
                 self._notices.append(Notice("other_series", text))
-            track.overlapped, track.n_in_a_row = True, 0
+            track.n_needed, track.n_in_a_row = _PERSISTENT, 0
 
     def _rivals(self) -> list[_Track]:
         return [
             track
             for track in self._tracks.values()
-            if track is not self._live
-            and (
-                not track.overlapped
-                or track.n_in_a_row >= _PERSISTENT
-                # The last file of a run may come after the next run has begun.
-                or (self._live is None and track.queue.next_number > 0)
-            )
+            if track is not self._live and track.n_in_a_row >= track.n_needed
         ]
 
     def _begin(self, deadline: float) -> bool:
         self._live = next((t for t in self._rivals() if self._ready_at(t) <= deadline), None)
         if self._live:
-            self._live.overlapped = False
+            self._live.n_needed, self._latest = 1, self._live.queue.series
         return self._live is not None
 
     def _finish(self, live: _Track) -> SeriesEnd:

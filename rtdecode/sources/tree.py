@@ -22,6 +22,7 @@ from rtdecode.sources.sightings import Sightings, is_first, is_ignored, natural_
 _N_ACTIVE = 4
 _RELIST_S = 0.25
 _LISTING_SHARE = 0.01
+_LISTING_SHARE_IN_RUN = 0.05
 _SWEPT_DIRECTORIES = 4
 _SWEPT_FILES = 8
 _N_FIRST_FILES = 2
@@ -51,6 +52,7 @@ class _Directory:
     inode: int | None = None
     modified_ns: int | None = None
     relist_at: float = -math.inf
+    listing_s: float = 0.0
     # The last two names that were written, from which the next is guessed.
     latest: str = ""
     earlier: str = ""
@@ -81,6 +83,7 @@ class Tree:
         self._file_sweep: Iterator[tuple[_Directory, str]] = iter(())
         self._found: list[tuple[int, _Directory, str]] = []
         self._now = -math.inf
+        self._listing_put_off = False
         self._sweep_listing_at = -math.inf
 
     def take_stock(self) -> list[OldFile]:
@@ -100,7 +103,9 @@ class Tree:
             for directory in list(self._directories.values()):
                 self._list(directory, every_file=True, returned=not was_reachable)
         self._probe()
-        if not self._found:
+        # What a probe found is reported at once, but a busy file must not stop the listings.
+        self._listing_put_off = bool(self._found) and not self._listing_put_off
+        if not self._listing_put_off:
             self._list_active()
         if not self._found:
             self._sweep()
@@ -145,6 +150,9 @@ class Tree:
             while name and self._look_at(directory, guess := successor(name, earlier)):
                 name, earlier = guess, name
                 self._explain(directory)
+                # With no events, only a listing shows whether other files came with it.
+                soon = self._now + directory.listing_s / _LISTING_SHARE_IN_RUN
+                directory.relist_at = min(directory.relist_at, soon)
 
     def _explain(self, directory: _Directory) -> None:
         """A known file accounts for the change of a large directory, which spares a listing."""
@@ -198,8 +206,8 @@ class Tree:
         except OSError:
             return
         directory.modified_ns = status.st_mtime_ns
-        cost_s = time.thread_time() - started_s
-        directory.relist_at = self._now + max(_RELIST_S, cost_s / _LISTING_SHARE)
+        directory.listing_s = time.thread_time() - started_s
+        directory.relist_at = self._now + max(_RELIST_S, directory.listing_s / _LISTING_SHARE)
         if len(names) < len(directory.files) + len(directory.children):
             self._drop_absent(directory, names)
         if len(before) > 1 and before.items() <= _sizes(directory).items():

@@ -18,6 +18,7 @@ from rtdecode.sources.tree import Tree
 
 _ROUND_S = 0.02
 _LONGEST_PAUSE_S = 0.1
+_REST_AFTER_ERROR_S = 1.0
 
 OpenEvents = Callable[[str, Callable[[], None]], FileEvents | None]
 
@@ -131,7 +132,13 @@ class Watcher:
         while not self._closed:
             self._pause()
             started_at = time.monotonic()
-            self.look()
+            try:
+                self.look()
+            except Exception as error:  # On a share, nothing else would find the files.
+                text = f"Polling the export folder failed with {type(error).__name__}. It goes on."
+                self._found.append(Notice("internal_error", text, alarm=True))
+                self._ring()
+                self._hurry.wait(_REST_AFTER_ERROR_S)
             # A slow share gets as much rest as work.
             self._hurry.wait(min(max(_ROUND_S, time.monotonic() - started_at), _LONGEST_PAUSE_S))
             self._hurry.clear()

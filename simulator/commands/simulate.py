@@ -52,6 +52,8 @@ def simulate(
             "--format and the faults slow, preallocated and second-stream are about files. "
             "Leave them out, or use --to-folder."
         )
+    if chosen.second_stream and file_format in (None, "nifti"):
+        raise InputError("NIfTI cannot mark a second stream. Add --format mosaic, xa or ge.")
     recording = open_run(run, override(load_protocol(None), scanner={"tr_s": tr_s}))
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     with ExitStack() as stack:
