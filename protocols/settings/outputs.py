@@ -21,7 +21,7 @@ class Endpoint(NamedTuple):
         """Read `HOST:PORT`; a scheme in front, such as `udp://`, is ignored."""
         host, _, port = address.strip().split("://")[-1].rstrip("/").rpartition(":")
         if not (host and port.isdecimal() and 0 < int(port) < 2**16):
-            raise ValueError(f'{address!r} is not HOST:PORT, such as "127.0.0.1:5580"')
+            raise ValueError(f'{address!r} is not HOST:PORT, such as "127.0.0.1:5590"')
         return cls("127.0.0.1" if host.lower() == "localhost" else host.strip("[]"), int(port))
 
 

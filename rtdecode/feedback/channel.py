@@ -6,10 +6,11 @@ from statistics import fmean
 
 from protocols.messages import Message
 from protocols.settings.feedback import FeedbackSettings
+from rtdecode.decode.blocks import TOLERANCE_S
 from rtdecode.feedback.gauge import Gauge
 
 # A block's mean reaches back this many volumes at most, which keeps memory bounded.
-_HISTORY_VOLUMES = 4096
+HISTORY_VOLUMES = 4096
 
 
 class Channel:
@@ -19,7 +20,7 @@ class Channel:
         self._settings = settings
         self._classes = tuple(classes)
         self._gauge = Gauge(settings, tr_s)
-        self._history: deque[tuple[float, float]] = deque(maxlen=_HISTORY_VOLUMES)
+        self._history: deque[tuple[float, float]] = deque(maxlen=HISTORY_VOLUMES)
         self._target: str | None = None
         self._signal: float | None = None
         self._paused = False
@@ -78,7 +79,7 @@ class Channel:
         return probability
 
     def _mean(self, start_s: float, end_s: float) -> float | None:
-        signals = [s for time_s, s in self._history if start_s <= time_s + 1e-6 < end_s]
+        signals = [s for time_s, s in self._history if start_s <= time_s + TOLERANCE_S < end_s]
         return fmean(signals) if signals else None
 
     def _fields(self, target: str | None, signal: float | None) -> Message:

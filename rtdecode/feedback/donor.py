@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
+from pydantic import BaseModel, FiniteFloat, ValidationError
 
 from protocols.errors import InputError
 from protocols.messages import Message
@@ -12,7 +13,27 @@ from protocols.settings.feedback import FeedbackSettings
 from rtdecode.record.layout import run_names
 from rtdecode.record.reader import Record, is_record
 
-_MIN_USABLE_VOLUMES = 10
+MIN_VOLUMES = 10
+
+
+class _Block(BaseModel):
+    onset: FiniteFloat
+    target: str | None
+
+
+class _Feedback(BaseModel):
+    source: str
+    target: str | None
+    signal: FiniteFloat | None
+
+
+class _Decision(BaseModel):
+    """What a sham reads in mid-scan, when it is too late to find it missing."""
+
+    probabilities: dict[str, FiniteFloat] | None
+    l_score: FiniteFloat | None
+    block: _Block | None
+    feedback: _Feedback
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +74,23 @@ def _gave_feedback(record: Record) -> bool:
     return any(decision.get("feedback") for decision in record.messages("decision"))
 
 
+def _read_decisions(record: Record) -> tuple[Message, ...]:
+    decisions = tuple(record.messages("decision"))
+    try:
+        for decision in decisions:
+            _Decision.model_validate(decision)
+    except ValidationError:
+        raise InputError(
+            f"[feedback] yoked_to: the decisions in {record.path} are damaged. "
+            "Restore them from a copy."
+        ) from None
+    return decisions
+
+
 def _load(
     record: Record, settings: FeedbackSettings, classes: Sequence[str], tr_s: float | None
 ) -> Donor:
-    decisions = tuple(record.messages("decision"))
+    decisions = _read_decisions(record)
     decoded = [v for v, decision in enumerate(decisions) if decision["probabilities"]]
     signals = [v for v, d in enumerate(decisions) if d["feedback"]["signal"] is not None]
     needed = {"decoded": decoded} if classes else {}
@@ -75,8 +109,8 @@ def _load(
         problem = f"has the classes {', '.join(theirs) or '(none)'}, not {', '.join(classes)}"
     elif tr_s and their_tr_s and abs(their_tr_s / tr_s - 1) > 0.01:
         problem = f"has a TR of {their_tr_s:g} s, not {tr_s:g} s"
-    elif min(map(len, needed.values())) < _MIN_USABLE_VOLUMES:
-        problem = f"has fewer than {_MIN_USABLE_VOLUMES} usable volumes"
+    elif min(map(len, needed.values())) < MIN_VOLUMES:
+        problem = f"has fewer than {MIN_VOLUMES} usable volumes"
     if problem:
         raise InputError(
             f"[feedback] yoked_to: {record.path} {problem}. "

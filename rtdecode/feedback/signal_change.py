@@ -6,6 +6,7 @@ from collections import deque
 import numpy as np
 
 from rtdecode.arrays import Floats
+from rtdecode.decode.blocks import TOLERANCE_S
 
 # The response to a block has mostly decayed this long after its end.
 SETTLE_S = 8.0
@@ -44,9 +45,9 @@ class SignalChange:
             self._waiting.append((acquired_s, means))
         if in_block:
             self._settled_at_s = time_s + self._tr_s + SETTLE_S
-        while self._waiting and self._waiting[0][0] <= time_s + 1e-6:
+        while self._waiting and self._waiting[0][0] <= time_s + TOLERANCE_S:
             sample = self._waiting.popleft()
-            if sample[0] >= self._settled_at_s - 1e-6:
+            if sample[0] >= self._settled_at_s - TOLERANCE_S:
                 self._rest.append(sample)
         return change
 

@@ -10,6 +10,7 @@ from protocols.settings import Protocol
 from rtdecode.feedback.channel import Channel
 from rtdecode.feedback.inputs import FeedbackInputs, fitted, gives_feedback, load_inputs
 from rtdecode.feedback.regions import RegionMeans, RegionSignal
+from rtdecode.feedback.sham import Sham
 from rtdecode.preprocess.alignment import Alignment
 from rtdecode.volumes.volume import Volume
 
@@ -17,6 +18,7 @@ from rtdecode.volumes.volume import Volume
 class Feedback:
     """One run's feedback. Once built it is pure, so a replay gives the same values.
 
+    In a sham run each message carries its true fields under `withheld`, for the record alone.
     With no `inputs`, the constructor reads the protocol's files, as for a session's first run.
     """
 
@@ -34,6 +36,11 @@ class Feedback:
         self.inputs = inputs or load_inputs(settings, classes, None, tr_s)
         self._tr_s = tr_s
         self._channel = Channel(settings, classes, tr_s)
+        self._sham: Sham | None = None
+        self._sham_channel = Channel(settings, classes, tr_s)
+        if self.inputs.donors:
+            protocol = protocol.model_copy(update={"feedback": settings})
+            self._sham = Sham(self.inputs.donors[0], protocol, classes, tr_s)
         self._region = RegionSignal(settings, tr_s) if self.inputs.masks else None
         self._means: RegionMeans | None = None
         self._switches: list[tuple[float, int, bool]] = []
@@ -60,15 +67,24 @@ class Feedback:
         while self._switches and self._switches[0][0] <= (message["volume"] + 1) * self._tr_s:
             self._paused = heapq.heappop(self._switches)[-1]
         signal = self._region_signal(message, volume, alignment)
-        return {**message, "feedback": self._channel.decision(message, signal, self._paused)}
+        true = {**message, "feedback": self._channel.decision(message, signal, self._paused)}
+        if self._sham is None:
+            return true
+        fields, signal = self._sham.decision(message, signal)
+        fields["feedback"] = self._sham_channel.decision(message | fields, signal, self._paused)
+        return _replaced(true, fields)
 
     def block(self, message: Message) -> Message:
         """The block's result as it is published."""
-        return {**message, "feedback": self._channel.block(message) if self._active else None}
+        true = {**message, "feedback": self._channel.block(message) if self._active else None}
+        if self._sham is None:
+            return true
+        fields = self._sham.block(message)
+        return _replaced(true, fields | {"feedback": self._sham_channel.block(message | fields)})
 
     def trial(self, message: Message) -> Message:
         """The trial's result as it is published."""
-        return message
+        return _replaced(message, self._sham.trial(message)) if self._sham else message
 
     def _region_signal(
         self, message: Message, volume: Volume | None, alignment: Alignment | None
@@ -79,3 +95,8 @@ class Feedback:
         if self._means and volume and alignment and message["status"] not in ("motion", "missing"):
             means = self._means.measure(volume, alignment)
         return self._region.step(message, means)
+
+
+def _replaced(true: Message, fields: Message) -> Message:
+    """The keys keep their order, which is on the wire too."""
+    return true | fields | {"withheld": {key: true[key] for key in fields}}

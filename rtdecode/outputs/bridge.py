@@ -43,7 +43,12 @@ async def _open(
     settings: OutputSettings, link: Link, report: Report, stack: ExitStack
 ) -> dict[str, Output]:
     outputs: dict[str, Output] = {}
-    stack.callback(lambda: [output.close() for output in outputs.values()])
+
+    @stack.callback
+    def close_all() -> None:
+        for output in outputs.values():
+            output.close()
+
     if settings.markers:
         await stack.enter_context(closing(MarkerPort(settings.markers, link.mark))).start()
     if settings.websocket:
@@ -76,7 +81,6 @@ def _pass_on(message: Message, outputs: dict[str, Output], report: Report) -> No
 async def _serve(parent: Parent) -> None:
     settings = OutputSettings.model_validate(parent.config["settings"])
     orphaned = threading.Event()
-    parent.on_exit(orphaned.set)
     report = _Reporter(parent)
     link = Link(parent.config["publish"], parent.config["control"], report)
     with closing(link), ExitStack() as stack:
@@ -86,6 +90,7 @@ async def _serve(parent: Parent) -> None:
         except InputError as error:
             parent.fail(error)
             return
+        parent.on_exit(orphaned.set)
         parent.ready()
         while (message := await link.receive(_QUIET_S)) or not orphaned.is_set():
             if message:

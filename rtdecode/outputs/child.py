@@ -79,7 +79,7 @@ class Child:
     def _read(self) -> None:
         assert self._process.stdout is not None
         with self._process.stdout as lines:
-            for line in lines:
+            for line in filter(lambda line: line.startswith(b'{"'), lines):
                 said = json.loads(line)
                 if "report" in said:
                     self._reports.append(said["report"])
@@ -104,7 +104,10 @@ class Parent:
                 os.nice(_NICENESS)
 
     def on_exit(self, finish: Callable[[], object]) -> None:
-        """Call `finish` from a thread once the service is gone; soon after, end regardless."""
+        """Call `finish` from a thread once the service is gone; soon after, end regardless.
+
+        Import native libraries first: on Windows, loading one can hang behind a read of stdin.
+        """
 
         def watch() -> None:
             while os.read(0, 1):

@@ -59,7 +59,7 @@ class MarkerPort:
             parsers = [partial(read_marker, part.message) for part in OscPacket(datagram).messages]
         except (ParseError, ValueError, IndexError, RecursionError):
             parsers = []
-        for parse in parsers or [_refuse_damaged]:
+        for parse in parsers or [partial(_refuse_damaged)]:
             await self._mark(parse)
         return None
 

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 from protocols.errors import InputError
 from protocols.markers import Marker
+from protocols.protocol_file import load_protocol
 from rtdecode.feedback.stage import Feedback
 from tests.feedback.messages import CLASSES, TR_S, block, decision, protocol, shown, stage
 
@@ -75,6 +76,15 @@ def test_once_a_block_the_value_comes_after_it_and_stays_a_while():
     assert (result["value"], result["level"]) == (0.75, 1)
     assert shown(feedback, [0.5] * 3, target=None) == [0.75, 0.75, None]
     assert feedback.block(block(None))["feedback"]["value"] is None
+
+
+def test_the_presets():
+    def start(name):
+        return Feedback(load_protocol(name), CLASSES, TR_S)
+
+    assert shown(start("thermometer"), [0.9]) == [1]
+    assert shown(start("intermittent"), [0.9]) == [None]
+    assert shown(start("staircase"), [0.9] * 4, "level") == [0, 0, 0, 1]
 
 
 def test_a_rest_block_gets_no_score():
