@@ -23,7 +23,7 @@ def clean_label(text: str) -> str:
 
 
 def label_key(text: str) -> str:
-    """The same for labels that differ only by case, spaces, Unicode form, or a final "." or ".0"."""
+    """Equal for labels that differ only by case, spaces, Unicode form or a final "." or ".0"."""
     key = unicodedata.normalize("NFKC", clean_label(text)).casefold().replace(" ", "")
     # Data frames turn a column of whole numbers into 1.0, 2.0 once it has a gap.
     if whole := re.fullmatch(r"(-?\d+)\.0+", key):

@@ -46,12 +46,10 @@ def _show(with_console: bool, out: Path | None, speed: float) -> None:
     from rich.console import Console
 
     from simulator.demo.show import Demo
-    from simulator.study import require_empty
 
     terminal = Console(highlight=False, markup=False)
     with ExitStack() as stack:
         folder = out or Path(stack.enter_context(TemporaryDirectory(prefix="rtdecode-demo-")))
-        require_empty(folder)
         showing = Demo(folder, terminal, speed, with_console)
         showing.run()
     if out:

@@ -26,6 +26,7 @@ from simulator.demo.processes import Command, free_ports
 from simulator.demo.scoreboard import Scoreboard
 from simulator.designs import DESIGNS, Schedule, blocks
 from simulator.participant import Participant
+from simulator.study import require_empty
 
 _DESIGN = DESIGNS["blocks"]
 _SHAPE = (36, 40, 24)
@@ -65,6 +66,7 @@ class Demo:
 
     def run(self) -> None:
         """Go through the whole loop, printing as it goes."""
+        require_empty(self.folder)
         self.terminal.print("All data in this demo are synthetic: no person was scanned.")
         localizers, live = self._synthesize()
         self._train(localizers)
