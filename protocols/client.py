@@ -12,6 +12,7 @@ next to a PsychoPy experiment: `rtdecode control client-file` does that.
 
 from __future__ import annotations
 
+import atexit
 import logging
 import queue
 import threading
@@ -73,6 +74,7 @@ class Client:
         self._sender = threading.Thread(target=self._send_markers, daemon=True)
         self._follower.start()
         self._sender.start()
+        atexit.register(self.close)
 
     def __enter__(self) -> Client:
         return self
@@ -143,6 +145,8 @@ class Client:
         of this call. A refusal is logged; `.result()` waits for the reply and raises `Refused`.
         """
         called_at = perf_counter()
+        if self._closed.is_set():
+            raise ValueError("The client is closed, so it cannot send a marker.")
         fields = {"kind": kind, "label": label, "time": time, "volume": volume, "run": run}
         fields.update(duration=duration, group=group, id=id or uuid.uuid4().hex)
         _pack(fields)  # A value that cannot be sent is the caller's error.
@@ -157,7 +161,7 @@ class Client:
 
     def clock_offset(self, timeout: float | None = 5.0) -> float:
         """Seconds to add to `time.perf_counter()` here to get the service's clock."""
-        samples = []
+        samples: list[tuple[float, float]] = []
         with self._connect(zmq.REQ, self._control) as socket:
             for _ in range(8):
                 sent = perf_counter()
@@ -177,6 +181,7 @@ class Client:
         """Give the last markers `timeout` seconds to arrive, then disconnect."""
         if self._closed.is_set():
             return
+        atexit.unregister(self.close)
         self._outbox.put(None)
         self._sender.join(timeout)
         self._closed.set()
@@ -271,11 +276,17 @@ class Client:
             return  # The next heartbeat says where to start.
         runs = reply["runs"]
         for run in runs[runs.index(self._run) if self._run in runs else 0 :]:
-            while True:
-                seq = self._seq + 1 if run == self._run else 0
-                page = self.request("messages", _SILENCE_S, run=run, seq=seq, count=_PAGE)
-                if all(map(self._accept, page["messages"])) and len(page["messages"]) < _PAGE:
-                    break
+            try:
+                self._fetch(run)
+            except Refused as error:
+                _log.warning("Messages of %s are lost: %s", run, error)
+
+    def _fetch(self, run: str) -> None:
+        while True:
+            seq = self._seq + 1 if run == self._run else 0
+            page = self.request("messages", _SILENCE_S, run=run, seq=seq, count=_PAGE)["messages"]
+            if all(map(self._accept, page)) and len(page) < _PAGE:
+                return
 
     def _accept(self, message: Message) -> bool:
         """False if the run has to be fetched from its start instead."""

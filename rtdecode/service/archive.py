@@ -1,7 +1,6 @@
 """The runs of this session, so that any of their messages can be asked for again."""
 
 from collections.abc import Callable
-from pathlib import Path
 
 from protocols.errors import InputError
 from protocols.messages import NO_SEQ
@@ -10,13 +9,16 @@ from rtdecode.record.layout import Manifest
 from rtdecode.record.message_log import MessageLog
 from rtdecode.record.reader import Record
 from rtdecode.record.writer import RecordWriter, claim_folder
+from rtdecode.service.out_folder import OutFolder
 
 
 class Archive:
     """Holds in memory only the latest record, and any that the disk has not taken in full."""
 
-    def __init__(self, out: Path, records: list[Record]) -> None:
-        self.out = out
+    def __init__(self, folder: OutFolder) -> None:
+        records = folder.live_records()
+        self._folder = folder
+        self.out = folder.path
         self.names = [record.path.name for record in records]
         self.latest: RecordWriter | None = None
         self._by_series = {record.manifest.series: record.path.name for record in records}
@@ -41,6 +43,7 @@ class Archive:
         self.latest = RecordWriter(folder, manifest_for(folder.name))
         self.latest.flush()
         self.names.append(folder.name)
+        self._folder.note_run(folder.name)
         self._by_series[self.latest.manifest.series] = folder.name
         return self.latest
 

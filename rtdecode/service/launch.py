@@ -57,7 +57,7 @@ def serve(choice: Choice, wiring: Wiring, should_stop: Callable[[], bool]) -> No
         context = stack.enter_context(zmq.Context())
         publish = stack.enter_context(_bound(context, zmq.PUB, wiring.publish, "--publish"))
         requests = stack.enter_context(_bound(context, zmq.ROUTER, wiring.control, "--control"))
-        folder = stack.enter_context(closing(OutFolder(wiring.out)))
+        folder = stack.enter_context(OutFolder(wiring.out))
         with _explained_if_slow():
             models = Models(choice, model, folder)
             setup = models.first_setup
@@ -80,10 +80,12 @@ def serve(choice: Choice, wiring: Wiring, should_stop: Callable[[], bool]) -> No
         publisher = Publisher(publish, folder.session, terminal)
         saver = stack.enter_context(closing(Saver()))
         desk = stack.enter_context(closing(MarkerDesk(folder.waiting_markers)))
-        archive = Archive(folder.path, folder.live_records())
+        archive = Archive(folder)
         session = Session(setup, wiring.source_kind, archive, desk, publisher, saver)
         control = Control(requests, session, models, publisher)
         _greet(wiring, setup, console_url)
+        if desk.waiting:
+            _log.warning("%d markers from before the restart are waiting.", len(desk.waiting))
         Loop(source, session, control, publisher, saver, outputs.notices).run(should_stop)
 
 

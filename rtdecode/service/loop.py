@@ -4,7 +4,8 @@ import gc
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import zmq
@@ -47,10 +48,8 @@ class Loop:
         for waitable in (*self.source.waitables(), self.control.socket, self.saver.wake.fileno()):
             poller.register(waitable, zmq.POLLIN)
         while not should_stop():
-            try:
+            with self._surviving():
                 self._turn(poller)
-            except Exception as error:
-                self._survive(error)
         self.session.stop()
         self._acknowledge()
 
@@ -66,7 +65,8 @@ class Loop:
             timeout_s = min(self.source.timeout_s(), self.publisher.until_heartbeat_s())
             poller.poll(math.ceil(timeout_s * 1e3))
             for event in self.source.poll():
-                self._handle(event)
+                with self._surviving():
+                    self._handle(event)
                 self._beat()
             self._acknowledge()
         self._stay_responsive()
@@ -112,14 +112,18 @@ class Loop:
         if not self.control.is_loading:
             self.session.prepare()
 
-    def _survive(self, error: Exception) -> None:
-        """No error ends the service; one that keeps coming does not flood the log either."""
-        if time.monotonic() >= self._quiet_until:
-            self._quiet_until = time.monotonic() + _REPEAT_ERROR_AFTER_S
-            _log.error("Internal error", exc_info=error)
-            self.session.alarm("internal_error", internal_error_text(error))
-        self._stay_responsive()
-        time.sleep(_PAUSE_AFTER_ERROR_S)
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
+        """No error ends the service; one that keeps coming neither floods the log nor spins."""
+        try:
+            yield
+        except Exception as error:
+            if time.monotonic() >= self._quiet_until:
+                self._quiet_until = time.monotonic() + _REPEAT_ERROR_AFTER_S
+                _log.error("Internal error", exc_info=error)
+                self.session.alarm("internal_error", internal_error_text(error))
+            self._stay_responsive()
+            time.sleep(_PAUSE_AFTER_ERROR_S)
 
 
 def _settle_memory() -> None:

@@ -69,7 +69,7 @@ class MarkerDesk:
         if clock and self._continues(request, clock):
             request = request.model_copy(update={"run": self._placed_in})
         self.waiting[key] = request
-        self._journal.append(to_line(request.model_dump(exclude_none=True)))
+        self._journal.append(_line(request))
         return {"run": None, "time": request.time}
 
     def release(self, run: RecordedRun, clock: RunClock) -> None:
@@ -87,10 +87,7 @@ class MarkerDesk:
                 continue  # It was sent after the end of an earlier run.
             run.schedule(placed)
             self._placed[placed.id] = placed.marker
-        if run.record.markers.error is None:
-            self._keep(for_next)
-        else:
-            self.waiting = {str(request.id): request for request in for_next}
+        self._keep(for_next)
 
     def discard(self) -> int:
         """Forget the blocks and trials that wait, and say how many they were."""
@@ -128,9 +125,15 @@ class MarkerDesk:
         self.waiting = {str(request.id): request for request in requests}
         self._journal.close()
         with contextlib.suppress(OSError):
-            lines = (to_line(request.model_dump(exclude_none=True)) for request in requests)
-            replace_file(self.path, b"".join(lines))
+            if requests:
+                replace_file(self.path, b"".join(map(_line, requests)))
+            else:
+                self.path.unlink(missing_ok=True)
         self._journal = Journal(self.path)
+
+
+def _line(request: MarkerRequest) -> bytes:
+    return to_line(request.model_dump(exclude_none=True))
 
 
 def _with_id_and_moment(request: MarkerRequest, key: str) -> MarkerRequest:

@@ -7,20 +7,25 @@ import shutil
 import sys
 import uuid
 from pathlib import Path
+from typing import Self
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from protocols.errors import InputError, warn
 from rtdecode.record import layout
 from rtdecode.record.reader import Record, is_record
 from rtdecode.record.writer import replace_file
 
+_LOCK = ".lock"
+_SESSION = ".session.json"
+
 
 class _Session(BaseModel):
     """`loaded_over` is the checksum of the command's model that `loaded` took the place of."""
 
     version: int = 1
-    id: str
+    id: str = Field(default_factory=lambda: uuid.uuid4().hex[:12])
+    last_run: str | None = None
     loaded: Path | None = None
     loaded_over: str | None = None
 
@@ -31,18 +36,32 @@ class OutFolder:
     def __init__(self, path: Path) -> None:
         if path.is_file():
             raise InputError(f"--out {path} is a file. Give a folder.")
+        self._is_new = not path.exists()
         path.mkdir(parents=True, exist_ok=True)
         self.path = path.resolve()
         self.waiting_markers = self.path / ".markers.jsonl"
         self.model_copy = self.path / ".model.rtd"
-        self._session_file = self.path / ".session.json"
+        self._session_file = self.path / _SESSION
         self._lock = _lock(self.path)
         try:
             self._session = _Session.model_validate_json(self._session_file.read_bytes())
         except (FileNotFoundError, ValidationError):
-            self._session = _Session(id=uuid.uuid4().hex[:12])
-            with contextlib.suppress(OSError):  # A full disk gets its alarm with the first run.
-                replace_file(self._session_file, self._session.model_dump_json().encode())
+            self._session = _Session()
+        if (last_run := self._session.last_run) and not is_record(self.path / last_run):
+            # Its name will be used again, which a client must not take for the run it knows.
+            self._session.id, self._session.last_run = _Session().id, None
+        self.note_run(self._session.last_run)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        """A start that was refused leaves no new folder behind."""
+        os.close(self._lock)
+        if error_type and self._is_new:
+            with contextlib.suppress(OSError):
+                if {path.name for path in self.path.iterdir()} <= {_LOCK, _SESSION}:
+                    shutil.rmtree(self.path)
 
     @property
     def session(self) -> str:
@@ -57,8 +76,13 @@ class OutFolder:
     def keep_model(self, path: Path, command_checksum: str | None) -> None:
         """Keep a copy for a restart, by when the file itself may have been trained anew."""
         replace_file(self.model_copy, path.read_bytes())
-        self._session = _Session(id=self.session, loaded=path, loaded_over=command_checksum)
-        replace_file(self._session_file, self._session.model_dump_json().encode())
+        self._session.loaded, self._session.loaded_over = path, command_checksum
+        self._save_session()
+
+    def note_run(self, name: str | None) -> None:
+        self._session.last_run = name
+        with contextlib.suppress(OSError):  # A full disk gets its alarm from the run.
+            self._save_session()
 
     def live_records(self) -> list[Record]:
         """What `serve` has recorded here, oldest first."""
@@ -74,8 +98,8 @@ class OutFolder:
                 shutil.rmtree(folder, ignore_errors=True)  # Killed as it was being made.
         return [record for record in records if record.manifest.has_volumes]
 
-    def close(self) -> None:
-        os.close(self._lock)
+    def _save_session(self) -> None:
+        replace_file(self._session_file, self._session.model_dump_json().encode())
 
 
 def _is_scaffolding(path: Path) -> bool:
@@ -83,7 +107,7 @@ def _is_scaffolding(path: Path) -> bool:
 
 
 def _lock(folder: Path) -> int:
-    descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+    descriptor = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
     try:
         if sys.platform == "win32":
             import msvcrt

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from protocols.control import MarkerRequest
 from protocols.errors import InputError, warn
@@ -49,7 +49,6 @@ class Session:
         self._publisher = publisher
         self._saver = saver
         self._abandoned: str | None = None
-        self._damaged: RecordWriter | None = None
         self._spare: Engine | None = None
 
     def recover(self) -> None:
@@ -57,7 +56,7 @@ class Session:
         record = self.archive.latest
         if record is None:
             return
-        try:
+        with self._unless_damaged(record):
             self.desk.follow(record)
             if _end_reason(record) is not None:
                 return
@@ -65,9 +64,6 @@ class Session:
                 self._open(record)
             else:
                 Transcript(record, self._publisher.send).end("interrupted")
-        except (ValueError, KeyError, TypeError):
-            self.run, self._damaged = None, record
-            warn(f"{record.path} is damaged. If its scan goes on, it gets a new record.")
 
     def progress(self) -> tuple[dict[str, int], str | None, int]:
         """What a source must be told on a restart: the arguments of `Source.resume`."""
@@ -160,14 +156,25 @@ class Session:
         self.end("ended")
         self._abandoned = None
         earlier = self.archive.find(arrival.series) if arrival.number > 0 else None
-        intact = earlier is not self._damaged
-        if earlier and intact and _end_reason(earlier) == "operator":
-            self._abandoned = arrival.series
-        elif earlier and intact and self._can_continue(earlier):
-            self._open(earlier)
-            self.alarm("run_resumed", "More volumes of this run have come, so it goes on.")
-        elif earlier or arrival.volume:  # Volumes lost before the first one do not tell the TR.
+        if earlier:
+            with self._unless_damaged(earlier):
+                if _end_reason(earlier) == "operator":
+                    self._abandoned = arrival.series
+                    return
+                if self._can_continue(earlier):
+                    self._open(earlier)
+                    self.alarm("run_resumed", "More volumes of this run have come, so it goes on.")
+                    return
+        if earlier or arrival.volume:  # Volumes lost before the first one do not tell the TR.
             self._open(self._new_record(arrival, earlier))
+
+    @contextlib.contextmanager
+    def _unless_damaged(self, record: RecordWriter) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, KeyError, TypeError, OSError):
+            self.run = None
+            warn(f"{record.path} is damaged. If its scan goes on, it gets a new record.")
 
     def _can_continue(self, record: RecordWriter) -> bool:
         """Only the latest record grows, so that clients can follow the runs in order."""

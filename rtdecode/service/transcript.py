@@ -9,6 +9,8 @@ from rtdecode.record.writer import RecordWriter
 
 Publish = Callable[[Message], None]
 
+_IDENTITY: tuple[str, ...] = ("type", "volume", "onset")
+
 
 class Transcript:
     """On a record that has a log already, the replay's messages are matched to it, not repeated.
@@ -41,7 +43,7 @@ class Transcript:
             self._take_note(message)
         # After the send, so that not even the timing tells a sham run from a true one.
         if withheld is not None and seq > self._last_withheld_seq:
-            about = {key: message[key] for key in ("type", "volume", "onset") if key in message}
+            about = {key: message[key] for key in _IDENTITY if key in message}
             self._record.withheld.append(to_line({**about, "seq": seq, **withheld}))
             self._last_withheld_seq = seq
 

@@ -39,7 +39,7 @@ class Rig:
         self.publisher = Tap(self.socket, self.folder.session, self.terminal)
         self.saver = Saver()
         self.desk = MarkerDesk(self.folder.waiting_markers)
-        self.archive = Archive(self.folder.path, self.folder.live_records())
+        self.archive = Archive(self.folder)
         setup = Setup.prepare(model, protocol, events)
         self.session = Session(setup, "feed", self.archive, self.desk, self.publisher, self.saver)
 
@@ -50,8 +50,9 @@ class Rig:
     def __exit__(self, *_):
         if self.archive.latest:
             self.archive.latest.close()
-        for part in (self.saver, self.desk, self.socket, self.terminal, self.folder):
+        for part in (self.saver, self.desk, self.socket, self.terminal):
             part.close()
+        self.folder.__exit__(None)
 
     def give(self, volumes, first=0, series="a", ago_s=0.0):
         for number, volume in enumerate(volumes, start=first):

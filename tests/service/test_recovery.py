@@ -168,12 +168,23 @@ def test_a_restart_with_the_right_tr_decodes_the_scan_again_from_its_start(scan,
     assert np.array_equal(Record(tmp_path / "out/run-002").volume(0).data, scan.volumes[0].data)
 
 
-def test_a_damaged_record_does_not_keep_the_service_from_the_next_run(scan, tmp_path):
+def test_a_damaged_record_is_left_alone_and_its_scan_gets_a_new_one(scan, tmp_path):
     with Rig(tmp_path, scan.model) as rig:
         rig.give(scan.volumes[:3])
     log = tmp_path / "run-001/decisions.jsonl"
     log.write_bytes(b"\0" * 50 + b"\n" + log.read_bytes())
     with pytest.warns(InputWarning, match="damaged"), Rig(tmp_path, scan.model) as rig:
         rig.give(scan.volumes[3:5], first=3)
-        rig.give(scan.volumes[:2], series="b")
-    assert [m["volume"] for m in rig.sent("decision")] == [0, 1, 2, 3, 4, 0, 1]
+    assert [(m["run"], m["volume"]) for m in rig.sent("decision")] == [
+        ("run-002", n) for n in range(5)
+    ]
+
+
+def test_the_session_changes_only_if_a_run_name_will_be_used_again(scan, tmp_path):
+    with Rig(tmp_path, scan.model) as first:
+        first.give(scan.volumes[:1])
+    with Rig(tmp_path, scan.model) as second:
+        assert second.folder.session == first.folder.session
+    shutil.rmtree(tmp_path / "run-001")
+    with Rig(tmp_path, scan.model) as third:
+        assert third.folder.session != first.folder.session
