@@ -47,6 +47,10 @@ def open_run(path: Path, protocol: Protocol | None = None, events: Path | None =
         raise InputError(f"{path} does not exist. Give a 4D NIfTI, a scanner folder or a record.")
     if is_record(path):
         run = open_record(path, protocol)
+    elif path.is_dir() and (records := sorted(filter(is_record, path.iterdir()))):
+        raise InputError(
+            f"{path} is a folder of records. Name the ones to use, as in {records[0]}."
+        )
     elif path.is_file() and path.name.lower().endswith(nifti.SUFFIXES):
         run, events = open_nifti(path, protocol.scanner), events or find_events(path)
     else:

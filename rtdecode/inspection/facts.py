@@ -170,7 +170,8 @@ def _model(path: Path) -> Facts:
         "delay_s": model.delay_s,
         "n_mask_voxels": int(model.mask.sum()),
         "n_voxels": len(model.voxels),
-        "decodes_trials": model.trials is not None,
+        "trained_on": model.inputs,
+        "chosen": model.chosen,
         "validation": model.validation,
         "checksum": model.checksum,
     }

@@ -105,11 +105,11 @@ def _model(facts: Facts) -> Iterator[str]:
         "Model",
         ("Classes", ", ".join(facts["classes"])),
         *_image(facts),
+        ("Trained on", ", ".join(str(run.get("name")) for run in facts["trained_on"])),
         ("Delay", f"{facts['delay_s']:g} s"),
         ("Voxels", f"{facts['n_voxels']:,} of the mask's {facts['n_mask_voxels']:,}"),
         ("Accuracy", ", ".join(scores) or "not validated"),
         ("Feedback", "fit" if validation.get("fit_for_feedback") else "NOT fit for feedback"),
-        ("Trials", facts["decodes_trials"] and "decodes single trials"),
         ("Checksum", facts["checksum"]),
         *_warnings(validation.get("warnings", [])),
     )

@@ -1,8 +1,10 @@
 """Gets a file's bytes while the scanner may still be writing it."""
 
+import gzip
 import os
 import stat
 import zlib
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from rtdecode.volumes.errors import Incomplete, Skipped
 
 GZIP_MAGIC = b"\x1f\x8b"
 _GZIP_WINDOW = zlib.MAX_WBITS | 16
+_SPARE_BYTES = 2**16
 # O_NONBLOCK keeps a named pipe from hanging the reader.
 _FLAGS = os.O_RDONLY | getattr(os, "O_BINARY", 0) | getattr(os, "O_NONBLOCK", 0)
 
@@ -53,22 +56,17 @@ def gunzip_start(packed: bytes, n_bytes: int) -> bytes:
 
 def gunzip(packed: bytes, n_bytes: int) -> bytes:
     """Whole gzip data, checksum verified, that should unpack to about `n_bytes`."""
-    room, members = n_bytes + 2**16, []
-    while packed.startswith(GZIP_MAGIC):
-        stream = zlib.decompressobj(_GZIP_WINDOW)
-        try:
-            members.append(stream.decompress(packed, room))
-        except zlib.error:
-            raise Incomplete("its compressed data is unfinished or damaged") from None
-        room -= len(members[-1])
-        if room <= 0 and packed.endswith(bytes(8)):
-            raise Incomplete("its compressed data is unfinished")
-        if room <= 0:
-            raise Skipped("it unpacks to more than its header declares")
-        if not stream.eof:
-            raise Incomplete("its compressed data is unfinished")
-        packed = stream.unused_data
-    return b"".join(members)
+    room = n_bytes + _SPARE_BYTES
+    try:
+        with gzip.GzipFile(fileobj=BytesIO(packed)) as stream:
+            content = stream.read(room)
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise Incomplete("its compressed data is unfinished or damaged") from None
+    if len(content) < room:
+        return content
+    if is_blank(packed[-8:]):
+        raise Incomplete("its compressed data is unfinished")
+    raise Skipped("it unpacks to more than its header declares")
 
 
 def is_blank(content: bytes) -> bool:
@@ -99,3 +97,8 @@ def companion(path: Path, suffix: str) -> Path:
         if candidate.exists():
             return candidate
     raise Incomplete(f"its {suffix} file is not there")
+
+
+def folder_of(path: Path) -> str:
+    """The absolute folder of a file, worked out without asking a network share."""
+    return os.path.dirname(os.path.abspath(path))  # noqa: PTH100, PTH120

@@ -1,6 +1,5 @@
 """NIfTI and Analyze files that hold one volume each, numbered by their names."""
 
-import os
 import re
 from pathlib import Path
 
@@ -42,7 +41,7 @@ class NiftiReader:
         if not (match := _COUNTER.fullmatch(name)):
             raise Skipped("its name holds no volume number")
         before, digits, after = match.groups()
-        key = series_key(None, os.path.abspath(os.path.dirname(path)), before, after)  # noqa: PTH100, PTH120
+        key = series_key(None, files.folder_of(path), before, after)
         counter = int(digits)
         if counter == 0:
             self._first_counters[key] = 0
@@ -79,7 +78,7 @@ def _load(paths: tuple[Path, ...]) -> tuple[Layout, bytes]:
     packed = content.startswith(files.GZIP_MAGIC)
     layout = _layout(files.gunzip_start(content, HEADER_BYTES) if packed else content, content)
     if layout.n_volumes > 1:
-        raise Skipped("it is a whole 4D run, not one volume")
+        raise Skipped("it is a whole 4D run, not one volume; name the file itself to use it")
     n_bytes = layout.offset + layout.volume_bytes
     if len(paths) == 2:
         content = files.read_bytes(paths[1], n_bytes)

@@ -27,6 +27,8 @@ _NO_ORIENTATION = (
     "train on runs exported in the same way, and do not trust left and right in maps"
 )
 
+_Header = Any  # One of nibabel's header classes, which have no annotations.
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -101,7 +103,7 @@ def _parse(block: bytes) -> Layout:
         raise Skipped("its header is damaged") from None
 
 
-def _layout(header: Spm99AnalyzeHeader, name: str, paired: bool) -> Layout:
+def _layout(header: _Header, name: str, paired: bool) -> Layout:
     shape, n_volumes = _dimensions(header)
     dtype = header.get_data_dtype()
     if dtype.kind not in "iuf" or dtype.itemsize > 8:
@@ -128,7 +130,7 @@ def _layout(header: Spm99AnalyzeHeader, name: str, paired: bool) -> Layout:
     )
 
 
-def _dimensions(header: Spm99AnalyzeHeader) -> tuple[tuple[int, int, int], int]:
+def _dimensions(header: _Header) -> tuple[tuple[int, int, int], int]:
     rank, *sizes = header["dim"].tolist()
     if not 2 <= rank <= 7:
         raise Skipped("its header is damaged")
@@ -143,7 +145,7 @@ def _dimensions(header: Spm99AnalyzeHeader) -> tuple[tuple[int, int, int], int]:
     return (x, y, z), long_axes[0]
 
 
-def _orientation(header: Spm99AnalyzeHeader) -> tuple[Floats, str | None]:
+def _orientation(header: _Header) -> tuple[Floats, str | None]:
     sizes = np.abs(header["pixdim"][1:4])
     header["pixdim"][1:4] = np.where(sizes > 0, sizes, 1)
     if not isinstance(header, Nifti1Header):
@@ -159,13 +161,13 @@ def _orientation(header: Spm99AnalyzeHeader) -> tuple[Floats, str | None]:
     return affine, None
 
 
-def _time_unit_s(header: Spm99AnalyzeHeader) -> float | None:
+def _time_unit_s(header: _Header) -> float | None:
     if not isinstance(header, Nifti1Header):
         return None
     return _SECONDS.get(int(header["xyzt_units"]) & 56)
 
 
-def _stated_tr_s(header: Spm99AnalyzeHeader) -> float | None:
+def _stated_tr_s(header: _Header) -> float | None:
     step, unit_s = float(header["pixdim"][4]), _time_unit_s(header)
     # Libraries write 1 when they were told no TR, and for any axis that the image lacks.
     if step == 0 or (step == 1 and (unit_s is None or header["dim"][0] < 4)):
@@ -173,7 +175,7 @@ def _stated_tr_s(header: Spm99AnalyzeHeader) -> float | None:
     return step * (unit_s or 1.0)
 
 
-def _slice_times_s(header: Spm99AnalyzeHeader) -> list[float] | None:
+def _slice_times_s(header: _Header) -> list[float] | None:
     if not isinstance(header, Nifti1Header) or header.get_dim_info()[2] != 2:
         return None
     try:

@@ -1,6 +1,5 @@
 """Philips PAR/REC, version 4: a whole run, or one volume of the real-time (XTC) dump."""
 
-import os
 import re
 from collections import defaultdict
 from pathlib import Path
@@ -127,7 +126,7 @@ def _read_images(path: Path, table: Floats, n_slices: int) -> Array:
 
 
 def _series(path: Path, general: dict[bytes, bytes], dump: bool) -> Series:
-    folder = os.path.abspath(path.parent)  # noqa: PTH100 - resolve() would ask the network share.
+    folder = files.folder_of(path)
     if dump:
         key = series_key(None, folder, path.stem.rstrip("0123456789"))
         return Series(key, "Philips real-time PAR/REC")

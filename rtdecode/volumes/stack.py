@@ -47,7 +47,8 @@ class Plane:
     @property
     def steps_mm(self) -> Floats:
         """The step to the next column, and to the next row."""
-        return np.diag(self.spacing_mm[::-1]) @ np.reshape(self.orientation, (2, 3))
+        steps: Floats = np.diag(self.spacing_mm[::-1]) @ np.reshape(self.orientation, (2, 3))
+        return steps
 
     @property
     def normal(self) -> Floats:

@@ -22,7 +22,7 @@ class MosaicWriter:
         n_slices, height, width = scan.pixels.shape
         side = math.ceil(math.sqrt(n_slices))
         tiles = np.pad(scan.pixels, ((0, side * side - n_slices), (0, 0), (0, 0)))
-        mosaic = np.vstack([np.hstack(row) for row in np.split(tiles, side)])
+        mosaic = np.block([list(row) for row in np.split(tiles, side)])
         fields = dicom.image(session, MRImageStorage, number + 1, mosaic)
         # The stated corner is that of a slice as large as the whole mosaic.
         corner = scan.corner_mm(0, width * (1 - side) / 2, height * (1 - side) / 2)
@@ -32,7 +32,10 @@ class MosaicWriter:
         fields.ScanningSequence, fields.SequenceName = "EP", "epfid2d1_64"
         fields.AcquisitionNumber = number + 1
         fields.AcquisitionTime = f"{scan.moment():%H%M%S.%f}"
-        fields.private_block(0x19, "SIEMENS MR HEADER", create=True).add_new(0x0A, "US", n_slices)
+        private = fields.private_block(0x19, "SIEMENS MR HEADER", create=True)
+        private.add_new(0x0A, "US", n_slices)
+        if scan.slice_times_s:
+            private.add_new(0x29, "FD", [time * 1000 for time in scan.slice_times_s])
         csa = fields.private_block(0x29, "SIEMENS CSA HEADER", create=True)
         csa.add_new(0x08, "CS", "IMAGE NUM 4")
         csa.add_new(0x10, "OB", _image_header(scan))

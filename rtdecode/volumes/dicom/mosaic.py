@@ -1,6 +1,7 @@
 """Siemens mosaics: a volume's slices as the tiles of one square image."""
 
 import math
+import struct
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -35,15 +36,13 @@ def read_mosaic(header: Header, series: scan.Scan, path: Path) -> SeriesVolume:
     corner = header.raw(tags.POSITION)
     affine = _affine(scan.plane(header), corner, direction, image.shape, side)
     tr_s = scan.tr_s(header, series)
-    times_ms = siemens.csa_numbers(header, b"MosaicRefAcqTimes", n_slices)
-    times_s = plausible_slice_times([time / 1000 for time in times_ms], n_slices, tr_s)
     data = stack.voxels(_tiles(image, side)[:n_slices], [pixels.read_scale(header)])
     # InstanceNumber counts echoes and phase images too.
     count = header.integer(tags.ACQUISITION_NUMBER) or header.integer(tags.INSTANCE_NUMBER) or 0
     return SeriesVolume(
         series.about if len(direction) == 3 else replace(series.about, caveat=_NO_DIRECTION),
         count - 1,
-        Volume(data, affine, tr_s, times_s),
+        Volume(data, affine, tr_s, _slice_times_s(header, n_slices, tr_s)),
         (path,),
         blank_tail=0 if pixels.is_compressed(header) else _blank_tail(image, side, n_slices),
         acquired_s=clock_s(header.raw(tags.ACQUISITION_TIME)),
@@ -56,6 +55,18 @@ def _count_slices(header: Header) -> int:
     if not counts or not 1 <= counts[0] <= MAX_SLICES:
         raise Skipped("it is a mosaic that does not say how many slices it has; was it anonymised?")
     return int(counts[0])
+
+
+def _slice_times_s(header: Header, n_slices: int, tr_s: float | None) -> tuple[float, ...] | None:
+    # Most files also have the times in binary, which is quicker to read than the CSA header's text.
+    if len(binary := header.raw(tags.SIEMENS_MOSAIC_TIMES)) == 8 * n_slices:
+        times_ms = struct.unpack(f"{header.order}{n_slices}d", binary)
+    else:
+        times_ms = siemens.csa_numbers(header, b"MosaicRefAcqTimes", n_slices)
+    if times_ms:
+        return plausible_slice_times([time / 1000 for time in times_ms], n_slices, tr_s)
+    planned_s = siemens.planned_slice_times_s(header, n_slices, tr_s) if tr_s else None
+    return plausible_slice_times(planned_s, n_slices, tr_s)
 
 
 def _tiles(image: Array, side: int) -> Array:

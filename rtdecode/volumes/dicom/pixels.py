@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -47,10 +48,8 @@ def read_pixels(header: Header) -> Array:
     if header.order == ">":
         stored = stored.astype(code)
     # The bits above those in use are not part of the value.
-    if used_bits < bits and signed:
-        return stored << (bits - used_bits) >> (bits - used_bits)
-    if used_bits < bits and stored.max() >> used_bits:
-        return stored & ((1 << used_bits) - 1)
+    if used_bits < bits and (signed or stored.max() >> used_bits):
+        stored = stored << (bits - used_bits) >> (bits - used_bits)
     return stored
 
 
@@ -89,24 +88,23 @@ def _decompress(
     fragments = _fragments(header)
     if shape[0] * shape[1] * shape[2] > max(_MAX_COMPRESSION * len(fragments), 2**22):
         raise Skipped("it claims far more pixels than it can hold")
+    options: dict[str, Any] = {
+        "number_of_frames": shape[0],
+        "rows": shape[1],
+        "columns": shape[2],
+        "bits_allocated": bits,
+        "bits_stored": used_bits,
+        "pixel_representation": int(signed),
+        "samples_per_pixel": 1,
+        "photometric_interpretation": "MONOCHROME2",
+        "pixel_keyword": "PixelData",
+    }
     try:
         # pydicom's warnings quote the file.
         with warnings.catch_warnings(action="ignore"):
             decoder = get_decoder(UID(header.syntax))
             if decoder.is_available:
-                pixels, _ = decoder.as_array(
-                    fragments,
-                    number_of_frames=shape[0],
-                    rows=shape[1],
-                    columns=shape[2],
-                    bits_allocated=bits,
-                    bits_stored=used_bits,
-                    pixel_representation=int(signed),
-                    samples_per_pixel=1,
-                    photometric_interpretation="MONOCHROME2",
-                    pixel_keyword="PixelData",
-                )
-                return pixels.reshape(shape)
+                return decoder.as_array(fragments, **options)[0].reshape(shape)
     except Exception:  # Each decoder plug-in has errors of its own.
         raise Skipped("its compressed pixels are damaged, or of an unknown kind") from None
     raise Skipped(

@@ -12,6 +12,7 @@ _CSA_ITEM = struct.Struct("<4xi8x")
 _CSA_MARKS = (77, 205)
 _SETTING = re.compile(rb"[ \t]*=[ \t]*(0x[0-9a-fA-F]{1,8}|[0-9]{1,9})")
 _THREE_D = 4
+_VIEWS = (b"Tra", b"Sag", b"Cor")
 _SPLIT_SERIES = 1000
 
 
@@ -74,6 +75,21 @@ def slices_per_volume(header: Header) -> int | None:
     if n_slabs and setting(header, b"sKSpace.ucDimension") == _THREE_D:
         return n_slabs * (setting(header, b"sKSpace.lImagesPerSlab") or 0) or None
     return n_slabs
+
+
+def planned_slice_times_s(header: Header, n_slices: int, tr_s: float) -> list[float] | None:
+    """Evenly spaced times in the protocol's slice order, for mosaics that record no times."""
+    mode = setting(header, b"sSliceArray.ucMode")
+    slices = list(range(n_slices))
+    # An even number of interleaved slices starts with the second.
+    first = 1 - n_slices % 2
+    orders = {1: slices, 2: slices[::-1], 4: slices[first::2] + slices[1 - first :: 2]}
+    if mode not in orders or setting(header, b"sKSpace.ucDimension") == _THREE_D:
+        return None
+    step_s = (tr_s - (setting(header, b"lDelayTimeInTR") or 0) / 1e6) / n_slices
+    times_s = [orders[mode].index(index) * step_s for index in slices]
+    turned = any(setting(header, b"sSliceArray.ucImageNumb" + view) for view in _VIEWS)
+    return times_s[::-1] if turned else times_s
 
 
 def echo(ice_dimensions: bytes) -> int | None:
