@@ -194,10 +194,14 @@ def _check(model: Model) -> None:
     indices = [decoder.voxels, decoder.feature_voxels]
     numbers = [decoder.delay_s, *asdict(decoder.calibration).values()]
     numbers += asdict(baseline.noise).values()
+    reals = [grid, decoder.centre, decoder.spread, decoder.taps, decoder.smoothing.data]
+    reals += [getattr(baseline, name) for name in _BASELINE_ARRAYS]
     checks = {
+        "number types": all(array.dtype.kind == "f" for array in reals),
         "reference": grid.ndim == 3
         and grid.shape == model.mask.shape
-        and model.reference.affine.shape == (4, 4),
+        and model.reference.affine.shape == (4, 4)
+        and np.linalg.det(model.reference.affine) != 0,
         "voxels": all(
             v.ndim == 1 and v.dtype.kind in "iu" and 0 <= v.min() <= v.max() < grid.size
             for v in indices

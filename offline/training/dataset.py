@@ -63,12 +63,12 @@ class Dataset:
 
 
 def load_dataset(
-    paths: Sequence[Path | str], protocol: Protocol, progress: Progress = quietly
+    paths: Sequence[Path | str | Run], protocol: Protocol, progress: Progress = quietly
 ) -> Dataset:
     """Open, check and align the runs. The first gives the reference."""
     if not paths:
         raise InputError("There are no runs to learn from. Give at least one.")
-    runs = [open_run(Path(path), protocol) for path in paths]
+    runs = [p if isinstance(p, Run) else open_run(Path(p), protocol) for p in paths]
     for run in runs:
         _check_run(run, runs[0])
     if not protocol.events.match_case:

@@ -76,7 +76,7 @@ def _rise(tr_s: float) -> Floats:
 
 
 def _transitions(n_conditions: int, tr_s: float, block_s: float) -> Floats:
-    change = 1 - math.exp(-tr_s / (1.5 * block_s))
+    change = 1 - math.exp(-tr_s / block_s)
     shares = np.full((n_conditions + 1,) * 2, _DIRECT_SHARE / max(n_conditions - 1, 1))
     shares[:, -1] = 1 - _DIRECT_SHARE
     np.fill_diagonal(shares, 0)

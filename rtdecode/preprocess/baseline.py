@@ -20,8 +20,6 @@ from rtdecode.preprocess.compiled import helper, kernel, reads, writes
 # Rows of a filter's state. A hypothesis has more: the response still to come, a row a volume.
 _LEVEL, _SLOPE, _WOBBLE, _RESPONSE = range(4)
 SLOPE_MEMORY = 0.99
-# Real noise has heavier tails than the model's, so evidence counts for less than it claims.
-_EVIDENCE_WEIGHT = 0.6
 _LEAST_START_VARIANCE = 4.0
 _JUMP_VARIANCE = 1e3
 
@@ -241,7 +239,7 @@ def _observe(
         for d in range(n_dimensions):
             unexplained[d] = projected[d] - hypotheses[state, _RESPONSE, d]
         misfit = _correct(hypotheses[state], unexplained, gains) / variance
-        weights[state] = np.log(weights[state]) - 0.5 * _EVIDENCE_WEIGHT * misfit
+        weights[state] = np.log(weights[state]) - 0.5 * misfit
         best = max(best, weights[state])
     total = 0.0
     for state in range(n_states):
