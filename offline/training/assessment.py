@@ -55,7 +55,8 @@ def assess(
 ) -> Assessment:
     """Measure the held-out decisions, and say what stands against using the model."""
     found = _measure(localizer.dataset.classes, held_out, split, integration)
-    faults, remarks = _faults(found), []
+    faults = _faults(found)
+    remarks: list[str] = []
     truths, guesses, apart_mm = guess_from_motion(localizer, folds, peak_s)
     by_motion = float(np.mean(truths == guesses)) if len(truths) else None
     if by_motion and is_movement(apart_mm) and guessing_p_value(truths, guesses) < 0.01:

@@ -115,8 +115,8 @@ def prepare_run(
         fd_mm[number] = found.fd_mm if found else 0.0
         progress(f"Aligning {run.name}", number + 1, run.n_volumes)
     _check_usable(run, usable)
-    for number in np.flatnonzero(~usable):
-        samples[number] = samples[max(number - 1, usable.argmax())]
+    for number in np.flatnonzero(~usable).tolist():
+        samples[number] = samples[max(number - 1, int(usable.argmax()))]
     # Training reads a few voxels' whole time courses, so those are made contiguous.
     by_voxel = np.asfortranarray(samples)
     return PreparedRun(

@@ -118,7 +118,7 @@ def make_taps(localizer: Localizer, peak_s: float) -> Floats:
             scaled: Floats = taps / taps.sum()
             return scaled
     lag = max(round((settings.delay_s - peak_s) / tr_s), 0)
-    return np.eye(lag + 1)[lag]
+    return np.append(np.zeros(lag), 1.0)
 
 
 def wiener_persistence_s(localizer: Localizer) -> float:

@@ -65,7 +65,8 @@ def _number_blocks(labels: Sequence[Labels], given: Bools) -> Ints:
 def _in_stretches(units: Ints, in_block: Bools, most: int) -> Ints:
     present = np.unique(units[in_block])
     ranks = np.minimum(np.searchsorted(present, units), len(present) - 1)
-    return ranks * min(most, len(present)) // len(present)
+    groups: Ints = ranks * min(most, len(present)) // len(present)
+    return groups
 
 
 def _by_repetition(blocks: Ints, classes: Ints, in_block: Bools) -> Ints:

@@ -60,9 +60,10 @@ def hold_out(localizer: Localizer, fold: Fold, number: int) -> HeldOut:
     for run, (test, labels) in enumerate(zip(fold.test, localizer.labels, strict=True)):
         if not test.any():
             continue
-        features, decided = (part[test] for part in play(decoder, dataset.runs[run], dataset.mask))
+        features, decided = play(decoder, dataset.runs[run], dataset.mask)
+        features, decided = features[test], decided[test]
         blocks = np.where(labels.blocks < 0, -1, labels.blocks * len(fold.test) + run)[test]
-        scores = np.asarray(decoder.classifier.scores(features), float)
+        scores = decoder.classifier.scores(features).astype(np.float64)
         block_scores = np.zeros_like(scores)
         for block in np.unique(blocks[decided & (blocks >= 0)]):
             mean_input = features[decided & (blocks == block)].mean(axis=0)

@@ -62,7 +62,7 @@ class Screen:
         self._probes = Sampler(reference, probes)
         self._needed = None if needed is None else Sampler(reference, _spread(needed, 500))
         total = np.abs(reference.data.ravel()[probes], dtype=float).mean() * np.sqrt(len(probes))
-        self._to_percent = 100 / max(float(total), np.finfo(np.float32).tiny)
+        self._to_percent = 100 / max(float(total), 1e-30)
         self.reset()
 
     def reset(self) -> None:
@@ -145,7 +145,7 @@ class Screen:
 def _spread(voxels: Ints, most: int) -> Ints:
     if len(voxels) <= most:
         return voxels
-    return voxels[np.linspace(0, len(voxels) - 1, most).astype(int)]
+    return voxels.take(np.linspace(0, len(voxels) - 1, most).astype(int))
 
 
 def _holes(volume: Volume) -> Bools | None:
