@@ -9,10 +9,12 @@ class MotionSettings(Section):
     """Motion correction, and when motion spoils a volume."""
 
     correct: bool = Field(
-        True,
+        default=True,
         description="Register each volume to the model's reference. If false, the head is taken "
         "to be where it was, and is not checked against the reference.",
     )
     max_fd_mm: float = Field(
-        1.5, gt=0, description="A volume with a larger framewise displacement is not decoded."
+        default=1.5,
+        gt=0,
+        description="A volume with a larger framewise displacement is not decoded.",
     )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Generic, ParamSpec, TypeVar, cast
+from typing import Any, Generic, Literal, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
@@ -30,7 +30,7 @@ _OPTIONS: dict[str, Any] = {
 _BARE: dict[str, Any] = {**_OPTIONS, "_nrt": False}
 
 
-def reads(dtype: str, ndim: int, layout: str = "C") -> Any:
+def reads(dtype: str, ndim: int, layout: Literal["C", "A"] = "C") -> Any:
     """The type of an argument that may be read-only. Layout "A" takes any strides."""
     return numba.types.Array(getattr(numba.types, dtype), ndim, layout, readonly=True)
 

@@ -19,6 +19,7 @@ TRACKING_STEPS, SEARCH_STEPS = 8, 20
 TILT_RAD = 0.35
 
 MIN_OVERLAP = 0.1
+MIN_NEIGHBOUR_CORRELATION = 0.3
 # In public EPI another person's head has a likeness below 0.5 and a mirrored one about 0.75. The
 # same head has 0.85 or more, or 0.7 before the signal has settled.
 MIN_LIKENESS = 0.6
@@ -179,7 +180,7 @@ def _has_anatomy(data: Array) -> bool:
     """False for a flat image or plain noise, in which neighbours are no more alike than others."""
     image = np.nan_to_num(data.astype(np.float64), posinf=0, neginf=0)
     axis = int(np.argmax(image.shape))
-    return (
-        image.shape[axis] >= MIN_THROUGH_PLANE
-        and np.mean(np.diff(image, axis=axis) ** 2) < 1.4 * image.var()
-    )
+    if image.shape[axis] < MIN_THROUGH_PLANE:
+        return False
+    semivariance = np.mean(np.diff(image, axis=axis) ** 2) / 2
+    return bool(semivariance < (1 - MIN_NEIGHBOUR_CORRELATION) * image.var())

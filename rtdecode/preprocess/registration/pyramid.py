@@ -80,6 +80,7 @@ class Pyramid:
     def __init__(self, grid: Grid, strides: tuple[int, ...], plan: list[Reduction]) -> None:
         order = sorted(range(3), key=lambda i: -abs(strides[grid.axes[i]]))
         backwards = [grid.flipped[i] != (strides[grid.axes[i]] < 0) for i in range(3)]
+        reversed_axes = tuple(i for i in range(3) if backwards[i])
         self._forwards = tuple(slice(None, None, -1 if s < 0 else 1) for s in strides)
         self._memory_axes = tuple(grid.axes[i] for i in order)
         self._passes: list[tuple[Array, ...]] = []
@@ -94,7 +95,7 @@ class Pyramid:
             block = aligned_zeros(tuple(shape[order]))
             taps = np.array(reduction.taps, np.float32)[order]
             self._passes.append((taps, steps[order], firsts[order], rows.reshape(2, -1), block))
-            image = np.flip(block.transpose(np.argsort(order)), np.flatnonzero(backwards).tolist())
+            image = np.flip(block.transpose(np.argsort(order)), reversed_axes)
             margins = np.where([t == _KEEP for t in reduction.taps], margins, 0.5)
             self.levels.append(Level(image, np.linalg.inv(affine), margins))
 

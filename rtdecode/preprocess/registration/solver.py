@@ -114,8 +114,11 @@ def _fill(row: Array, value: int) -> None:
 
 
 @helper
-def _compare(table: Floats, mixture: Floats, scratch: Floats) -> float:
-    """Fill in the model and the residuals. Returns the scale that was divided out, or 0."""
+def _compare(table: Floats, mixture: Floats, scale: float, scratch: Floats) -> float:
+    """Fill in the model and the residuals. Returns the scale that was divided out, or 0.
+
+    A scale of 0 is fitted here, but only that once: it is not robust, as the mixture is.
+    """
     values, model, residuals = scratch[_VALUE], scratch[_MODEL], scratch[_RESIDUAL]
     blur, product = scratch[_BLUR], scratch[_PRODUCT]
     _fill(model, 0)
@@ -123,8 +126,9 @@ def _compare(table: Floats, mixture: Floats, scratch: Floats) -> float:
         row, amount = table[INTENSITY + term], np.float32(mixture[term])
         for p in range(len(model)):
             model[p] += amount * row[p]
-    _multiply(scratch[_INSIDE], model, product)
-    scale = _dot(product, values) / _dot(product, model)
+    if scale == 0:
+        _multiply(scratch[_INSIDE], model, product)
+        scale = _dot(product, values) / _dot(product, model)
     if not 1e-30 < scale < 1e30:
         return 0.0
     factor = np.float32(1 / scale)
@@ -143,7 +147,7 @@ def _weigh(scratch: Floats, n_inside: float) -> None:
         total, limit = np.float32(0), np.float32(2.5 * spread)
         for p in range(len(weights)):
             total += inside[p] * min(abs(residuals[p]), limit)
-        spread = max(total / n_inside, 1e-4)
+        spread = max(float(total) / n_inside, 1e-4)
     factor, one = np.float32(1 / (_OUTLIER_SCALES * spread)), np.float32(1)
     for p in range(len(weights)):
         excess = residuals[p] * factor
@@ -282,7 +286,7 @@ def descend(
     for done in range(max(max_steps, 1)):
         _interpolate(table, image, geometry, state, scratch, offsets)
         n_inside = _dot(scratch[_INSIDE], scratch[_ONES])
-        scale = _compare(table, mixture, scratch)
+        scale = _compare(table, mixture, scale, scratch)
         if scale == 0 or n_inside < _MIN_IN_VIEW * len(offsets):
             return 0.0, 0.0, math.inf
         _weigh(scratch, n_inside)

@@ -94,30 +94,30 @@ def _slope(image: Floats, axis: int) -> Floats:
     """Fourth-order differences: plain ones fall short on fine detail, and steps overshoot."""
     near = _shifted(image, axis, 1) - _shifted(image, axis, -1)
     far = _shifted(image, axis, 2) - _shifted(image, axis, -2)
-    return (8 * near - far) / 12 * (image.shape[axis] >= MIN_THROUGH_PLANE)
+    slope: Floats = (8 * near - far) / 12
+    return slope if image.shape[axis] >= MIN_THROUGH_PLANE else np.zeros_like(image)
 
 
-K = [0.023, 0.25]
-
-
-def _second(image, axis):
+def _second_difference(image: Floats, axis: int) -> Floats:
     return _shifted(image, axis, 1) + _shifted(image, axis, -1) - 2 * image
 
 
 def _curvature(image: Floats, axis: int) -> Floats:
-    s = _second(image, axis)
-    return s / 2 - K[0] * _second(s, axis)
+    """Half the second derivative, with the mean effect of the fourth on linear interpolation."""
+    second = _second_difference(image, axis)
+    return second / 2 - _second_difference(second, axis) * (0.55 / 24)
 
 
-def _skew(image, axis):
-    s = _second(image, axis)
-    s = s - K[1] * _second(s, axis)
-    return (_shifted(s, axis, 1) - _shifted(s, axis, -1)) / 12
+def _skew(image: Floats, axis: int) -> Floats:
+    """A sixth of the third derivative, to fourth order."""
+    second = _second_difference(image, axis)
+    second -= _second_difference(second, axis) / 4
+    return (_shifted(second, axis, 1) - _shifted(second, axis, -1)) / 12
 
 
 def _strongest(strength: Floats, margins: Floats, n_points: int) -> Ints:
     """Flat indices of the points to use, in the memory order of a scanner's volume."""
-    indices = np.indices(strength.shape, sparse=True)
+    indices: tuple[Ints, ...] = np.ix_(*[np.arange(size) for size in strength.shape])
     allowed = np.ones(strength.shape, bool)
     for index, size, margin in zip(indices, strength.shape, margins, strict=True):
         if margin > 0 or size >= MIN_THROUGH_PLANE:
