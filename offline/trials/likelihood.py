@@ -5,7 +5,6 @@ out against the noise covariance of the voxels that keep the most.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -16,14 +15,14 @@ from rtdecode.decode.trials_patterns import (
     Discriminant,
     PatternEstimate,
     PatternPrior,
+    Residuals,
     SpatialNoise,
     class_codes,
+    fit_discriminant,
     log_evidence,
 )
 
-N_VOXELS = 1000
 _MAX_FACTORS = 40
-_DIAGONAL_SHARE = 0.3
 # Prior variances of a contrast, relative to its error's, and the pseudo-counts of voxels at each.
 _VARIANCES = np.array([0, 0.25, 1, 4, 16, 64, 256])
 _PSEUDO_COUNTS = np.array([1.6, 0.2, 0.1, 0.05, 0.02, 0.01, 0.004])
@@ -33,17 +32,6 @@ _N_PROBES = 3
 _PROBE_SIZE = 0.3
 
 
-@dataclass(frozen=True, eq=False)
-class Readout:
-    """What was learned about the best voxels; `prior` and the rest cover those alone."""
-
-    voxels: Ints
-    prior: PatternPrior
-    noise: SpatialNoise
-    contrasts: Floats
-    weights: Floats
-
-
 class LikelihoodFit:
     """The model of one fold's known trials."""
 
@@ -51,17 +39,14 @@ class LikelihoodFit:
         self.fold = fold
         self.factors = _noise_factors(fold)
         self._strata = _activation_strata(fold)
-        self.readout = self._read_out(fold.contrasts, fold.basis)
         self.reliability = self._reliability()
-        self.discriminant = Discriminant(
-            self.reliability * self.readout.contrasts, self.readout.weights
-        )
+        self.discriminant = self._fit(fold.contrasts, fold.basis).scaled(self.reliability)
 
     def scores(self, groups: Sequence[Group]) -> Floats:
         """The log likelihood of each class for each group of hidden trials."""
         fold, discriminant = self.fold, self.discriminant
         hidden = fold.without_shared(fold.study.regressors[:, fold.hidden])
-        course = fold.study.data[:, self.readout.voxels] @ discriminant.weights.T
+        course = fold.study.data[:, discriminant.voxels] @ discriminant.weights.T
         residual = course - fold.contrast_regressors @ discriminant.separation
         places = [np.searchsorted(fold.hidden, group).tolist() for group in groups]
         return discriminant.log_likelihoods(hidden.T @ residual, hidden.T @ hidden, places)
@@ -69,27 +54,22 @@ class LikelihoodFit:
     def weights(self) -> Floats:
         """The voxels' weights for each class against the mean, (n_classes, n_voxels)."""
         weights = np.zeros((self.fold.n_classes, self.fold.study.data.shape[1]))
-        weights[:, self.readout.voxels] = class_codes(self.fold.n_classes) @ self.readout.weights
+        by_class = class_codes(self.fold.n_classes) @ self.discriminant.weights
+        weights[:, self.discriminant.voxels] = by_class
         return weights
 
-    def _read_out(self, estimate: PatternEstimate, modelled: Floats) -> Readout:
+    def prior(self, estimate: PatternEstimate) -> PatternPrior:
+        return _empirical_prior(self.factors.clean_estimate(estimate), self._strata)
+
+    def _fit(self, estimate: PatternEstimate, modelled: Floats) -> Discriminant:
         """The noise covariance comes from what the basis `modelled` leaves of the data."""
         fold = self.fold
-        cleaned = PatternEstimate(self.factors.clean(estimate.contrasts), estimate.covariance)
-        prior = _empirical_prior(cleaned, self._strata)
-        shrunk, kept = prior.shrink(cleaned)
-        voxels = np.sort(np.argsort(-kept)[:N_VOXELS])
-        residuals = remove(fold.study.data[:, voxels], modelled)
-        if len(residuals) > 2 * len(voxels):
-            residuals = np.linalg.qr(residuals, mode="r")
-        # A voxel that keeps little of its contrast is treated as noisier, so selection is soft.
-        variances = fold.residual_squares[voxels] / fold.freedom * kept.max() / kept[voxels]
-        sd = np.sqrt(_DIAGONAL_SHARE * variances)
-        scale = np.sqrt((1 - _DIAGONAL_SHARE) / fold.freedom) / sd
-        noise = SpatialNoise(sd, residuals * scale.astype(residuals.dtype))
-        contrasts = (shrunk * self.factors.sd)[:, voxels]
-        prior = PatternPrior(prior.variances, prior.shares[:, voxels])
-        return Readout(voxels, prior, noise, contrasts, noise.solve(contrasts))
+        residuals = Residuals(
+            lambda voxels: remove(fold.study.data[:, voxels], modelled),
+            fold.residual_squares / fold.freedom,
+            fold.freedom,
+        )
+        return fit_discriminant(*self.prior(estimate).shrink(estimate, self.factors), residuals)
 
     def _reliability(self) -> float:
         """The share of its own estimated contrasts that the read-out would find in new data.
@@ -110,7 +90,7 @@ class LikelihoodFit:
             error = spread[:, : probe.shape[1]] @ project(probe, fold.study.data)
             for size in (_PROBE_SIZE, -_PROBE_SIZE):
                 noisier = estimate.contrasts + size * error
-                readout = self._read_out(
+                readout = self._fit(
                     PatternEstimate(noisier, estimate.covariance * (1 + size**2)),
                     np.column_stack([fold.basis, probe]),
                 )

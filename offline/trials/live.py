@@ -1,6 +1,7 @@
 """Fits, from localizer runs, the model that decodes trials during a scan."""
 
 import numpy as np
+from scipy import linalg
 
 from offline.training.dataset import Dataset
 from offline.trials.accuracy import SIGNIFICANCE, Accuracy
@@ -14,10 +15,11 @@ from protocols.settings import Protocol
 from rtdecode.arrays import Floats
 from rtdecode.decode.trials_calibration import Calibration
 from rtdecode.decode.trials_model import Evidence, TrialModel, TrialValidation
-from rtdecode.decode.trials_patterns import SpatialNoise
+from rtdecode.decode.trials_patterns import PatternPrior
 
 _LONGEST_TRIAL_S = 4.0
-_MAX_COMPONENTS = 400
+_N_CANDIDATE_VOXELS = 4000
+_MAX_COMPONENTS = 350
 _N_FOLDS = 15
 
 
@@ -44,7 +46,9 @@ def freeze(study: Study) -> TrialModel:
     enough = accuracy.balanced >= accuracy.needed(study.settings.min_accuracy)
     fold = Fold(study)
     fit = LikelihoodFit(fold)
-    voxels = fit.readout.voxels
+    prior = fit.prior(fold.contrasts)
+    kept = prior.shrink(fold.contrasts, fit.factors)[1]
+    voxels = np.sort(np.argsort(-kept, kind="stable")[:_N_CANDIDATE_VOXELS])
     design = remove(np.column_stack([fold.shared, fold.contrast_regressors]), fold.hidden_basis)
     return TrialModel(
         classes=study.classes,
@@ -54,8 +58,10 @@ def freeze(study: Study) -> TrialModel:
         serial=study.noise,
         evidence=Evidence(design.T @ design, project(design, study.data[:, voxels])),
         factors=fit.factors.within(voxels),
-        prior=fit.readout.prior,
-        noise=_compact(fit.readout.noise),
+        prior=PatternPrior(prior.variances, prior.shares[:, voxels]),
+        residuals=_compact(remove(study.data[:, voxels], fold.basis), kept[voxels]),
+        residual_squares=fold.residual_squares[voxels],
+        freedom=fold.freedom,
         reliability=float(np.clip(fit.reliability, 0, 1)),
         calibration=Calibration.fit(scores, truth),
         held_out=TrialValidation(
@@ -71,9 +77,10 @@ def _held_out_scores(study: Study) -> Floats:
     return scores[study.known]
 
 
-def _compact(noise: SpatialNoise) -> SpatialNoise:
-    """The strongest components alone, which bounds the work for a live trial."""
-    if len(noise.loadings) <= _MAX_COMPONENTS:
-        return noise
-    _, strengths, axes = np.linalg.svd(noise.loadings, full_matrices=False)
-    return SpatialNoise(noise.sd, (strengths[:, None] * axes)[:_MAX_COMPONENTS])
+def _compact(residuals: Floats, importance: Floats) -> Floats:
+    """The components that are strongest in the important voxels, which bounds the live work."""
+    if len(residuals) > _MAX_COMPONENTS:
+        kernel = (residuals * importance.astype(np.float32)) @ residuals.T
+        strongest = (len(kernel) - _MAX_COMPONENTS, len(kernel) - 1)
+        residuals = linalg.eigh(kernel, subset_by_index=strongest)[1].T @ residuals
+    return np.ascontiguousarray(residuals)

@@ -80,8 +80,9 @@ def as_text(analysis: Analysis) -> str:
     study = analysis.study
     lines = [f"{len(study.known)} known trials of {', '.join(study.classes)}, left out in turn."]
     for size, accuracy in analysis.accuracies.items():
+        what = "Single trials" if size == 1 else f"Groups of {size}"
         lines.append(
-            f"  {'Single trials' if size == 1 else f'Groups of {size}'}: {accuracy.plain:.1%} right "
+            f"  {what}: {accuracy.plain:.1%} right "
             f"(balanced {accuracy.balanced:.1%}, 95% interval {interval_text(accuracy)})"
         )
     for name, effect in analysis.gap_effects.items():

@@ -51,7 +51,10 @@ class TrialSettings(Section):
         "Default: if the median event lasts at most 4 s.",
     )
     window_s: float = Field(
-        10.0, ge=2, le=32, description="A live trial is decided this long after its end."
+        16.0,
+        ge=4,
+        le=32,
+        description="A live trial is decided this long after its end. Shorter is less accurate.",
     )
     use_known: bool = Field(
         True,

@@ -15,6 +15,7 @@ from protocols.settings.trials import TrialSettings
 from rtdecode.arrays import Floats, Ints
 from rtdecode.decode.trials_calibration import log_bayes_factor
 from rtdecode.decode.trials_labels import group_of, is_unknown
+from rtdecode.decode.trials_learner import Learner
 from rtdecode.decode.trials_model import TrialModel
 from rtdecode.decode.trials_timing import RESPONSE_S, trial_regressors
 from rtdecode.decode.trials_window import LiveTrial, Window
@@ -24,6 +25,7 @@ _MAX_HISTORY_VOLUMES = 128
 _MAX_DURATION_S = 20.0
 # A volume is learned from this long after any trial before it was due, so late markers still count.
 _GRACE_S = 10.0
+_REFIT_S = 20.0
 _SAME_TRIAL_S = 0.25
 _MIN_OBSERVED = 0.5
 _ONSET = attrgetter("onset_s")
@@ -32,7 +34,7 @@ _ONSET = attrgetter("onset_s")
 class TrialDecoder:
     """One a run. Its messages follow from the markers and volumes so far, and their order.
 
-    It goes on learning the classes' patterns from known trials, but only from volumes that
+    It goes on learning the noise and the known trials' patterns, but only from volumes that
     precede any trial still to be decided: a trial's own label never enters its own result.
     """
 
@@ -45,11 +47,10 @@ class TrialDecoder:
         self._present = np.zeros(capacity, bool)
         self._origin: Floats | None = None
         self._n_volumes = 0
-        self._evidence = model.evidence
+        self._learner = Learner(model)
         self._trials: list[LiveTrial] = []
         self._pending: list[LiveTrial] = []
         self._groups: dict[str, tuple[Floats, int]] = {}
-        model.discriminant(model.evidence)  # Factorises the noise before the first volume.
 
     def mark(self, marker: Marker) -> list[Message]:
         """Take a trial marker; its message comes at once if its window has already passed."""
@@ -135,13 +136,10 @@ class TrialDecoder:
 
     def _learn(self, volume: int) -> None:
         volumes = self._volumes(volume - self._history, volume)
-        if not self._settings.use_known or len(volumes) < 4 or volumes[-1] != volume:
-            return
-        window = self._window(volumes)
-        if window.design.any():
-            weights = window.innovation()
-            samples = weights @ self._samples[volumes % len(self._present)]
-            self._evidence = self._evidence.plus(weights @ window.design, samples)
+        if len(volumes) >= 4 and volumes[-1] == volume:
+            self._window(volumes).teach(self._learner, self._samples[volumes % len(self._present)])
+        if volume > 0 and volume % math.ceil(_REFIT_S / self._tr_s) == 0:
+            self._learner.refit()
 
     def _decide(self, trial: LiveTrial) -> Message:
         last = min(self._due(trial), self._n_volumes - 1)
@@ -168,7 +166,7 @@ class TrialDecoder:
         if len(volumes) < 4 or not self._observed(trial, volumes):
             return message | {"reason": "most of its response fell in lost or spoiled volumes"}
         samples = self._samples[volumes % len(self._present)]
-        scores = self._window(volumes, trial).log_likelihoods(trial, samples, self._evidence)
+        scores = self._window(volumes, trial).log_likelihoods(trial, samples, self._learner)
         return message | self._result(scores, trial.group)
 
     def _observed(self, trial: LiveTrial, volumes: Ints) -> bool:

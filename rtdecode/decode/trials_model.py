@@ -9,12 +9,7 @@ import numpy as np
 from protocols.errors import InputError
 from rtdecode.arrays import Array, Floats, Ints
 from rtdecode.decode.trials_calibration import Calibration
-from rtdecode.decode.trials_patterns import (
-    Discriminant,
-    PatternEstimate,
-    PatternPrior,
-    SpatialNoise,
-)
+from rtdecode.decode.trials_patterns import PatternEstimate, PatternPrior, SpatialNoise
 from rtdecode.decode.trials_timing import SerialNoise
 
 _VERSION = 1
@@ -26,13 +21,6 @@ class Evidence:
 
     design: Floats
     data: Floats
-
-    def plus(self, regressors: Floats, samples: Floats) -> "Evidence":
-        """With one more whitened volume."""
-        return Evidence(
-            self.design + np.outer(regressors, regressors),
-            self.data + np.outer(regressors, samples),
-        )
 
     def estimate(self) -> PatternEstimate:
         covariance = np.linalg.inv(self.design)
@@ -56,7 +44,8 @@ class TrialValidation:
 class TrialModel:
     """Samples at `voxels` (flat C-order indices in the reference) are divided by `scale`.
 
-    `factors` cleans the contrasts before `prior` shrinks them; `noise` then weighs the voxels.
+    `factors` cleans the contrasts before `prior` shrinks them. `residuals` are the strongest
+    components of the noise, whose `residual_squares` have `freedom` degrees of freedom.
     """
 
     classes: tuple[str, ...]
@@ -67,7 +56,9 @@ class TrialModel:
     evidence: Evidence
     factors: SpatialNoise
     prior: PatternPrior
-    noise: SpatialNoise
+    residuals: Floats
+    residual_squares: Floats
+    freedom: int
     reliability: float
     calibration: Calibration
     held_out: TrialValidation
@@ -75,13 +66,6 @@ class TrialModel:
     @property
     def validation(self) -> dict[str, Any]:
         return {**vars(self.held_out), "chance": 1 / len(self.classes)}
-
-    def discriminant(self, evidence: Evidence) -> Discriminant:
-        """From the localizer's evidence and whatever has been added to it."""
-        estimate = evidence.estimate()
-        cleaned = PatternEstimate(self.factors.clean(estimate.contrasts), estimate.covariance)
-        contrasts = self.prior.shrink(cleaned)[0] * self.factors.sd
-        return Discriminant(self.reliability * contrasts, self.noise.solve(contrasts))
 
     def arrays(self) -> dict[str, Array]:
         return {
@@ -97,8 +81,9 @@ class TrialModel:
             "factor_loadings": self.factors.loadings,
             "prior_variances": self.prior.variances,
             "prior_shares": self.prior.shares,
-            "noise_sd": self.noise.sd,
-            "noise_loadings": self.noise.loadings,
+            "residuals": self.residuals,
+            "residual_squares": self.residual_squares,
+            "freedom": np.array([self.freedom]),
             "reliability": np.array([self.reliability]),
             "calibration": np.array([self.calibration.scales, self.calibration.log_weights]),
             "held_out": np.array(astuple(self.held_out), float),
@@ -125,7 +110,9 @@ class TrialModel:
             Evidence(arrays["evidence_design"], arrays["evidence_data"]),
             SpatialNoise(arrays["factor_sd"], arrays["factor_loadings"]),
             PatternPrior(arrays["prior_variances"], arrays["prior_shares"]),
-            SpatialNoise(arrays["noise_sd"], arrays["noise_loadings"]),
+            arrays["residuals"],
+            arrays["residual_squares"],
+            int(arrays["freedom"][0]),
             float(arrays["reliability"][0]),
             Calibration(*arrays["calibration"]),
             TrialValidation(accuracy, int(n_trials), bool(usable)),
@@ -137,13 +124,14 @@ def _check(arrays: Mapping[str, Array]) -> None:
         raise InputError("The model's trial decoder is from a later rtdecode. Upgrade this one.")
     n_classes, n_voxels = len(arrays["class_lengths"]), len(arrays["voxels"])
     shapes = {
-        **dict.fromkeys(("voxels", "scale", "factor_sd", "noise_sd"), (n_voxels,)),
-        **{name: (len(arrays[name]), n_voxels) for name in ("factor_loadings", "noise_loadings")},
+        **dict.fromkeys(("voxels", "scale", "factor_sd", "residual_squares"), (n_voxels,)),
+        **{name: (len(arrays[name]), n_voxels) for name in ("factor_loadings", "residuals")},
         "timing": (4,),
         "evidence_design": (n_classes, n_classes),
         "evidence_data": (n_classes, n_voxels),
         "prior_variances": (arrays["prior_variances"].size,),
         "prior_shares": (len(arrays["prior_variances"]), n_voxels),
+        "freedom": (1,),
         "reliability": (1,),
         "calibration": (2, arrays["calibration"].size // 2),
         "held_out": (3,),
@@ -151,6 +139,7 @@ def _check(arrays: Mapping[str, Array]) -> None:
     for name, shape in shapes.items():
         if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
             raise ValueError(f"{name} should hold finite numbers in the shape {shape}")
-    if n_classes < 2 or any((arrays[n] <= 0).any() for n in ("scale", "factor_sd", "noise_sd")):
+    positive = ("scale", "factor_sd", "residual_squares", "freedom")
+    if n_classes < 2 or any((arrays[name] <= 0).any() for name in positive):
         raise ValueError("it needs two classes, and scales above 0")
     np.linalg.cholesky(arrays["evidence_design"])

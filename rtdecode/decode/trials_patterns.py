@@ -4,7 +4,7 @@ Offline and live decoding share these steps. Patterns are held as `n_classes - 1
 contrasts, (n_contrasts, n_voxels); the response that all classes share is a confound.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,12 +13,23 @@ from scipy.linalg import cho_factor, cho_solve
 
 from rtdecode.arrays import Floats, Ints
 
+N_VOXELS = 1000
+_DIAGONAL_SHARE = 0.3
+
 
 def class_codes(n_classes: int) -> Floats:
     """Each class's weight on each contrast (Helmert's), (n_classes, n_classes - 1)."""
     row, column = np.arange(n_classes)[:, None], np.arange(1, n_classes)
     codes: Floats = ((row < column) - column * (row == column)) / np.sqrt(column * (column + 1))
     return codes
+
+
+@dataclass(frozen=True, eq=False)
+class PatternEstimate:
+    """Least-squares contrasts, and their covariance in a voxel with noise of unit variance."""
+
+    contrasts: Floats
+    covariance: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,20 +53,15 @@ class SpatialNoise:
         shared = cho_solve((self._factor, False), seen, check_finite=False)
         return np.asarray(scaled - shared.T.astype(dtype) @ self.loadings)
 
+    def clean_estimate(self, estimate: PatternEstimate) -> PatternEstimate:
+        return PatternEstimate(self.clean(estimate.contrasts), estimate.covariance)
+
     def solve(self, patterns: Floats) -> Floats:
         """The patterns times the inverse covariance."""
         return self.clean(patterns) / self.sd
 
     def within(self, voxels: Ints) -> "SpatialNoise":
         return SpatialNoise(self.sd[voxels], self.loadings[:, voxels])
-
-
-@dataclass(frozen=True, eq=False)
-class PatternEstimate:
-    """Least-squares contrasts, and their covariance in a voxel with noise of unit variance."""
-
-    contrasts: Floats
-    covariance: Floats
 
 
 def log_evidence(cleaned: PatternEstimate, variances: Floats) -> Floats:
@@ -73,21 +79,26 @@ class PatternPrior:
     variances: Floats
     shares: Floats
 
-    def shrink(self, cleaned: PatternEstimate) -> tuple[Floats, Floats]:
-        """The posterior mean of cleaned contrasts, and the share of each voxel's that it keeps."""
+    def shrink(self, estimate: PatternEstimate, factors: SpatialNoise) -> tuple[Floats, Floats]:
+        """The contrasts' posterior mean once `factors` are removed, and the share a voxel keeps."""
+        cleaned = factors.clean_estimate(estimate)
         evidence = log_evidence(cleaned, self.variances)
         weights = self.shares * np.exp(evidence - evidence.max(axis=0))
         errors, axes = np.linalg.eigh(cleaned.covariance)
         kept = (self.variances / (self.variances + errors[:, None])) @ weights / weights.sum(axis=0)
-        return axes @ (kept * (axes.T @ cleaned.contrasts)), kept.mean(axis=0)
+        return axes @ (kept * (axes.T @ cleaned.contrasts)) * factors.sd, kept.mean(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
 class Discriminant:
-    """The contrasts to be expected in new trials, and the voxel weights that read them out."""
+    """The contrasts to expect in new trials, and the weights that read them out, at `voxels`."""
 
+    voxels: Ints
     contrasts: Floats
     weights: Floats
+
+    def scaled(self, reliability: float) -> "Discriminant":
+        return Discriminant(self.voxels, reliability * self.contrasts, self.weights)
 
     @cached_property
     def separation(self) -> Floats:
@@ -117,3 +128,25 @@ class Discriminant:
                 linear, quadratic = undo @ marginal[group, -1], undo @ own.sum(axis=1)
                 scores[row] += linear * code - 0.5 * quadratic * strength * code**2
         return scores
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """White noise with `freedom` degrees of freedom: its rows at any voxels, and all variances."""
+
+    rows: Callable[[Ints], Floats]
+    variances: Floats
+    freedom: float
+
+
+def fit_discriminant(shrunk: Floats, kept: Floats, residuals: Residuals) -> Discriminant:
+    """Weigh shrunken contrasts against the noise covariance of the voxels that kept the most."""
+    voxels = np.sort(np.argsort(-kept, kind="stable")[:N_VOXELS])
+    rows = residuals.rows(voxels)
+    if len(rows) > 2 * len(voxels):
+        rows = np.linalg.qr(rows, mode="r")
+    # A voxel that keeps little of its contrast is treated as noisier, so selection is soft.
+    sd = np.sqrt(_DIAGONAL_SHARE * residuals.variances[voxels] * kept.max() / kept[voxels])
+    scale = np.sqrt((1 - _DIAGONAL_SHARE) / residuals.freedom) / sd
+    noise = SpatialNoise(sd, rows * scale.astype(rows.dtype))
+    return Discriminant(voxels, shrunk[:, voxels], noise.solve(shrunk[:, voxels]))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtdecode.arrays import Floats
-from rtdecode.decode.trials_model import Evidence, TrialModel
+from rtdecode.decode.trials_learner import Learner
+from rtdecode.decode.trials_model import TrialModel
 from rtdecode.decode.trials_patterns import class_codes
 from rtdecode.decode.trials_timing import trial_regressors
 
@@ -39,7 +40,6 @@ class Window:
         trials: Sequence[LiveTrial],
         hidden: Sequence[LiveTrial] = (),
     ) -> None:
-        self._model = model
         onsets_s, durations_s = [t.onset_s for t in trials], [t.duration_s for t in trials]
         regressors = trial_regressors(times_s, onsets_s, durations_s, model.lag_s)
         codes = class_codes(len(model.classes))
@@ -59,24 +59,24 @@ class Window:
         self._unknown_regressors = regressors[:, unknown_columns]
         minutes = (times_s - times_s.mean()) / 60
         free = np.column_stack([np.ones(len(times_s)), minutes, *foreign.values()])
-        self._covariance = model.serial.covariance(times_s, regressors) + _FREE * free @ free.T
+        self._noise = model.serial.covariance(times_s, regressors)
+        self._covariance = self._noise + _FREE * free @ free.T
 
-    def innovation(self) -> Floats:
-        """Weights on the volumes that give what is new in the last one, with unit variance."""
+    def teach(self, learner: Learner, samples: Floats) -> None:
+        """Give the learner what is new in the last volume, the unknown trials being left free."""
         unknown = self._unknown_regressors
         last = np.zeros(len(unknown))
         last[-1] = 1
         weights = np.linalg.solve(self._covariance + _FREE * unknown @ unknown.T, last)
-        return np.asarray(weights / np.sqrt(weights[-1]))
+        weights /= np.sqrt(weights[-1])
+        learner.add(weights @ self.design, weights @ samples, weights @ self._noise @ weights)
 
-    def log_likelihoods(self, trial: LiveTrial, samples: Floats, evidence: Evidence) -> Floats:
+    def log_likelihoods(self, trial: LiveTrial, samples: Floats, learner: Learner) -> Floats:
         """Of each class, for one of the unknown trials."""
-        discriminant = self._model.discriminant(evidence)
-        patterns = np.vstack(
-            [evidence.shared_response(discriminant.contrasts), discriminant.contrasts]
-        )
+        discriminant = learner.discriminant
         weights = discriminant.weights.T
-        residual = samples @ weights - self.design @ (patterns @ weights)
+        course = samples[:, discriminant.voxels] @ weights
+        residual = course - self.design @ (learner.patterns @ weights)
         weighted = np.linalg.solve(self._covariance, self._unknown_regressors).T
         overlap = weighted @ self._unknown_regressors
         place = [self.unknown.index(trial)]
