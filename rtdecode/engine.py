@@ -17,6 +17,8 @@ from rtdecode.decode.blocks import Blocks, Tally
 from rtdecode.decode.decoder import FeatureStream
 from rtdecode.decode.ecoc import l_score
 from rtdecode.decode.reactivation import ReactivationDetector
+from rtdecode.decode.trials import TrialDecoder
+from rtdecode.decode.trials_labels import trial_markers
 from rtdecode.decode.verdict import verdict
 from rtdecode.feedback.inputs import FeedbackInputs
 from rtdecode.feedback.stage import Feedback
@@ -63,6 +65,7 @@ class Engine:
         self._delay_s = model.delay_s if model else CANONICAL_PEAK_S
         self._feedback = Feedback(protocol, self._classes, tr_s, feedback_inputs)
         self._classifier = _Classifier(model, protocol) if model else None
+        self._trials = _Trials(model, protocol, events) if model and model.trials else None
         classify = model.decoder.probabilities if model else None
         tally = partial(Tally, self._classes, protocol.blocks.integration, classify)
         self._blocks = Blocks(tally, tr_s)
@@ -104,26 +107,31 @@ class Engine:
 
     def follow_up(self) -> list[Message]:
         """The blocks and trials that the last volume completed. No decision waits for them."""
-        return self._with_feedback(self._blocks.completed())
+        trials = self._trials.step(self._latest) if self._trials else []
+        return self._with_feedback(self._blocks.completed() + trials)
 
     def mark(self, marker: Marker) -> list[Message]:
         """Take in a marker, and return what it completes. InputError if it is refused."""
         label = self._class_named(marker.label) if marker.label else None
+        trials: list[Message] = []
         if marker.kind == "block":
             self._blocks.begin(marker.time_s, marker.duration_s, label)
         elif marker.kind == "block_end":
             self._blocks.end(marker.time_s)
+        elif marker.kind == "trial" and self._trials:
+            trials = self._trials.decoder.mark(marker)
         elif marker.kind == "trial" and self._classifier:
             raise InputError(
                 "This model cannot decode single trials. Train it with [trials] live = true, "
                 "or mark blocks."
             )
         self._feedback.mark(marker)
-        return self._with_feedback(self._blocks.completed())
+        return self._with_feedback(self._blocks.completed() + trials)
 
     def finish(self) -> list[Message]:
         """The results of the blocks and trials that the end of the run cut short."""
-        return self._with_feedback(self._blocks.finish(self._n_volumes * self._tr_s))
+        trials = self._trials.decoder.finish() if self._trials else []
+        return self._with_feedback(self._blocks.finish(self._n_volumes * self._tr_s) + trials)
 
     def _screen_volume(self, volume: Volume | None) -> Screened:
         if self._screen is None and volume and not is_empty(volume):
@@ -178,6 +186,20 @@ class _Classifier:
         message.update(verdict(by_class, self._settings), probabilities=by_class)
         message["l_score"] = l_score(probabilities, decoder.classifier.pairwise(features))
         return probabilities, features
+
+
+class _Trials:
+    """The trial decoder, and the voxels that it reads."""
+
+    def __init__(self, model: Model, protocol: Protocol, events: Sequence[Event]) -> None:
+        assert model.trials is not None
+        self.decoder = TrialDecoder(model.trials, protocol.trials, model.tr_s)
+        self._sampler = Sampler(model.reference, model.trials.voxels)
+        for marker in trial_markers(events):
+            self.decoder.mark(marker)
+
+    def step(self, screened: Screened) -> list[Message]:
+        return self.decoder.step(screened.read(self._sampler), jumped=screened.jumped)
 
 
 def same_tr(one_s: float, other_s: float) -> bool:

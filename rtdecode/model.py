@@ -8,6 +8,7 @@ from protocols.settings import Protocol
 from rtdecode.arrays import Bools, Ints
 from rtdecode.decode.decoder import Decoder
 from rtdecode.decode.reactivation import ReactivationModel
+from rtdecode.decode.trials_model import TrialModel
 from rtdecode.volumes.volume import Volume
 
 
@@ -29,6 +30,7 @@ class Model:
     chosen: dict[str, float]
     inputs: list[dict[str, Any]] = field(default_factory=list)
     reactivation: ReactivationModel | None = None
+    trials: TrialModel | None = None
     checksum: str = ""
 
     @property

@@ -22,6 +22,7 @@ from rtdecode.decode.calibration import Calibration
 from rtdecode.decode.classifiers import thaw
 from rtdecode.decode.decoder import Decoder
 from rtdecode.decode.reactivation import ReactivationModel
+from rtdecode.decode.trials_model import TrialModel
 from rtdecode.model import Model
 from rtdecode.preprocess.baseline import BaselineModel, Noise
 from rtdecode.volumes.volume import Volume
@@ -121,6 +122,7 @@ def _arrays(model: Model) -> dict[str, Array]:
         "baseline": {name: getattr(decoder.baseline, name) for name in _BASELINE_ARRAYS},
         "classifier": decoder.classifier.arrays(),
         "reactivation": model.reactivation.arrays() if model.reactivation else {},
+        "trials": model.trials.arrays() if model.trials else {},
     }
     return {f"{group}/{name}": a for group, arrays in groups.items() for name, a in arrays.items()}
 
@@ -182,6 +184,7 @@ def _build(manifest: dict[str, Any], arrays: dict[str, Array]) -> Model:
         chosen=dict(manifest["chosen"]),
         inputs=list(manifest["inputs"]),
         reactivation=ReactivationModel.from_arrays(stored, decoder) if stored else None,
+        trials=TrialModel.from_arrays(group("trials")) if group("trials") else None,
     )
 
 
@@ -194,6 +197,7 @@ def _check(model: Model) -> None:
     indices = [decoder.voxels, decoder.feature_voxels]
     numbers = [decoder.delay_s, *asdict(decoder.calibration).values()]
     numbers += asdict(baseline.noise).values()
+    indices += [model.trials.voxels] if model.trials else []
     reals = [grid, decoder.centre, decoder.spread, decoder.taps, decoder.smoothing.data]
     reals += [getattr(baseline, name) for name in _BASELINE_ARRAYS]
     checks = {

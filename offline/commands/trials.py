@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from offline.commands.analysis import check_report
 from protocols.errors import InputError
 from rtdecode.commands import options
 
@@ -61,7 +62,8 @@ def trials(
     from offline.trials.study import prepare_study
     from protocols.protocol_file import load_protocol, override
 
-    _check_requests(runs, weights, report, permutations)
+    check_report(report)
+    _check_requests([*runs, *([mask] if mask else [])], weights, permutations)
     settings = override(
         load_protocol(protocol),
         scanner={"tr_s": tr, "skip_volumes": skip},
@@ -89,13 +91,10 @@ def trials(
         write_report(report, analysis, recording)
 
 
-def _check_requests(
-    runs: list[Path], weights: Path | None, report: Path | None, permutations: int
-) -> None:
+def _check_requests(inputs: list[Path], weights: Path | None, permutations: int) -> None:
     if weights and not weights.name.endswith((".nii", ".nii.gz")):
         raise InputError(f"--weights {weights} is no NIfTI name. End it with .nii.gz.")
-    for path in filter(None, (weights, report)):
-        if path.is_dir() or path.resolve() in {run.resolve() for run in runs}:
-            raise InputError(f"{path} is a folder or one of the runs. Name a file to write.")
+    if weights and (weights.is_dir() or weights.resolve() in {path.resolve() for path in inputs}):
+        raise InputError(f"--weights {weights} is a folder or an input. Name a new file.")
     if 0 < permutations < 20:
         raise InputError(f"{permutations} permutations cannot reach p < 0.05. Give 20 or more.")

@@ -28,6 +28,10 @@ def print_summary(training: Training, console: Console) -> None:
         f"  a block   {found.block_accuracy:.2f}  ({found.n_blocks} blocks; "
         f"p = {found.p_value:.2g})",
     ]
+    if model.trials:
+        trials = model.trials.held_out
+        note = "" if trials.usable else "; too low to rely on"
+        lines.append(f"  a trial   {trials.accuracy:.2f}  ({trials.n_trials} trials{note})")
     console.print(Text("\n".join(lines)), soft_wrap=True)
     console.print(_confusion(model.classes, found))
     if found.fit_for_feedback:

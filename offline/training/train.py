@@ -13,6 +13,7 @@ from offline.training.fit import fit_decoder
 from offline.training.folds import make_folds
 from offline.training.localizer import Localizer
 from offline.training.validation import HeldOut, hold_out
+from offline.trials.live import fit_trial_model
 from protocols.errors import InputError
 from protocols.settings import Protocol
 from rtdecode.model import Model
@@ -78,6 +79,7 @@ def train(dataset: Dataset, protocol: Protocol, progress: Progress = quietly) ->
             for run in dataset.runs
         ],
         reactivation=reactivation,
+        trials=fit_trial_model(dataset, protocol),
     )
     return Training(model, dataset, held_out, assessment)
 

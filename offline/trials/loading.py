@@ -29,7 +29,10 @@ _VOLUMES_LOOKED_AT = 4
 
 def recording_of(dataset: Dataset) -> Recording:
     """Aligned runs, with all their events."""
-    runs = [TrialRun(run.name, run.samples, run.usable, run.events) for run in dataset.runs]
+    runs = [
+        TrialRun(r.name, r.samples, r.usable, r.events, tuple(np.flatnonzero(r.jumped).tolist()))
+        for r in dataset.runs
+    ]
     return Recording(runs, dataset.mask, dataset.reference.affine, dataset.tr_s, dataset.classes)
 
 

@@ -24,12 +24,16 @@ _PEAK_S = 5.0
 
 @dataclass(frozen=True, eq=False)
 class TrialRun:
-    """One run's samples, (n_volumes, n_voxels), which of its volumes count, and its events."""
+    """One run's samples, (n_volumes, n_voxels), which of its volumes count, and its events.
+
+    `jumps` are the volumes at which the image shifted for good.
+    """
 
     name: str
     samples: Floats
     usable: Bools
     events: tuple[Event, ...]
+    jumps: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,7 +222,10 @@ def _design(
         if event.label not in classes and not is_unknown(event.label):
             others.setdefault(event.label, []).append(event)
     drift = drift_basis(times_s, len(run.usable) * recording.tr_s, high_pass_s)
-    design = RunDesign(times_s, samples, drift, events, list(others.values()))
+    shifts = np.flatnonzero(run.usable)[:, None] >= np.array(run.jumps)
+    design = RunDesign(
+        times_s, samples, np.column_stack([drift, shifts]), events, list(others.values())
+    )
     if design.free_basis(0.0).shape[1] < 2 * len(classes) + 4:
         raise InputError(
             f"{run.name} has too few usable volumes ({len(times_s)}) for its "

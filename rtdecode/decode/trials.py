@@ -69,8 +69,13 @@ class TrialDecoder:
         insort(self._pending, trial, key=self._due)
         return self._decide_due()
 
-    def step(self, samples: Floats | None) -> list[Message]:
-        """Take the next volume's samples at the model's voxels, or None if it is unusable."""
+    def step(self, samples: Floats | None, jumped: bool = False) -> list[Message]:
+        """Take the next volume's samples at the model's voxels, or None if it is unusable.
+
+        `jumped` says that the image has shifted for good, so earlier volumes are no baseline.
+        """
+        if jumped and samples is not None:
+            self._present[:] = False
         slot = self._n_volumes % len(self._present)
         self._present[slot] = samples is not None and bool(np.isfinite(samples).all())
         if samples is not None and self._present[slot]:

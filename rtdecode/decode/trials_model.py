@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -62,10 +61,6 @@ class TrialModel:
     reliability: float
     calibration: Calibration
     held_out: TrialValidation
-
-    @property
-    def validation(self) -> dict[str, Any]:
-        return {**vars(self.held_out), "chance": 1 / len(self.classes)}
 
     def arrays(self) -> dict[str, Array]:
         return {
