@@ -122,6 +122,8 @@ class FolderSource:
                 yield from self._read(self._unread.popleft(), now)
         # Silence is judged as of the moment when the folder was last asked.
         yield from self._events(started_at, caught_up=True)
+        if self._sequencer.has_gap():
+            self._watcher.doubt()
 
     def _read(self, change: Change, now: float) -> Iterator[SourceEvent]:
         tr_s = self._sequencer.tr_s

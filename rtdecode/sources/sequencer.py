@@ -109,6 +109,10 @@ class Sequencer:
         """Whether the series has begun and has not ended."""
         return self._live is not None and self._live.queue.series == series
 
+    def has_gap(self) -> bool:
+        """Whether a volume will be given up as lost unless it comes soon."""
+        return any(math.isfinite(self._ready_at(track)) for track in self._tracks.values())
+
     def is_behind(self, series: str) -> bool:
         """Whether another series is live."""
         return self._live is not None and self._live.queue.series != series

@@ -12,7 +12,7 @@ import os
 import stat
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from typing import NamedTuple
 from rtdecode.sources.sightings import Sightings, is_first, is_ignored, natural_order, successor
 
 _N_ACTIVE = 4
+_LARGE_DIRECTORY = 1000
 _RELIST_S = 0.25
 _LISTING_SHARE = 0.01
 _LISTING_SHARE_IN_RUN = 0.05
@@ -29,6 +30,7 @@ _N_FIRST_FILES = 2
 _N_RECENT_FILES = 8
 _RECENT_S = 3.0
 _ENTRIES_BETWEEN_PAUSES = 64
+_ENTRIES_BETWEEN_PROBES = 4096
 
 
 class OldFile(NamedTuple):
@@ -61,19 +63,21 @@ class _Directory:
 class Tree:
     """What is under `root`. Only one thread may use it.
 
-    `on_directory` is called before a directory is first listed, and `pause` often during long work.
+    `report` is given new and changed files, oldest first. `on_directory` is called before a
+    directory is first listed, and `pause` often during long work.
     """
 
     def __init__(
         self,
         root: str,
+        report: Callable[[list[str]], None],
         on_directory: Callable[[str], None] = lambda path: None,
         pause: Callable[[], None] = lambda: None,
     ) -> None:
         self.sightings = Sightings()
         self.reachable = True
         self._root = _Directory(root, None)
-        self._on_directory, self._pause = on_directory, pause
+        self._report, self._on_directory, self._pause = report, on_directory, pause
         self._device = os.stat(root).st_dev
         self._directories = {root: self._root}
         self._active: deque[_Directory] = deque(maxlen=_N_ACTIVE)
@@ -83,7 +87,6 @@ class Tree:
         self._file_sweep: Iterator[tuple[_Directory, str]] = iter(())
         self._found: list[tuple[int, _Directory, str]] = []
         self._now = -math.inf
-        self._listing_put_off = False
         self._sweep_listing_at = -math.inf
 
     def take_stock(self) -> list[OldFile]:
@@ -93,23 +96,21 @@ class Tree:
         self._recent.clear()
         return old[::-1]
 
-    def changes(self, now: float, *, everywhere: bool = False) -> list[str]:
-        """One round: the files that are new or changed, oldest first."""
+    def look(self, now: float, *, everywhere: bool = False) -> None:
+        """One round."""
         self._now = now
         was_reachable, self.reachable = self.reachable, self._is_reachable()
         if not self.reachable:
-            return []
+            return
         if everywhere or not was_reachable:
             for directory in list(self._directories.values()):
                 self._list(directory, every_file=True, returned=not was_reachable)
         self._probe()
-        # What a probe found is reported at once, but a busy file must not stop the listings.
-        self._listing_put_off = bool(self._found) and not self._listing_put_off
-        if not self._listing_put_off:
-            self._list_active()
-        if not self._found:
-            self._sweep()
-        return [path for _, path in self._sorted_finds()]
+        self._report_finds()
+        self._list_active()
+        self._report_finds()
+        self._sweep()
+        self._report_finds()
 
     def note(self, path: str, status: os.stat_result, now: float) -> None:
         """Take in a file that an event has reported, so that no round reports it again."""
@@ -126,6 +127,11 @@ class Tree:
         if parent := self._directories.get(path.rpartition(os.sep)[0]):
             parent.relist_at = -math.inf
             self._activate(parent)
+
+    def doubt(self) -> None:
+        """A volume seems to be missing, so list the active directories in the next round."""
+        for directory in self._active:
+            directory.relist_at = -math.inf
 
     def _is_reachable(self) -> bool:
         try:
@@ -156,7 +162,7 @@ class Tree:
 
     def _explain(self, directory: _Directory) -> None:
         """A known file accounts for the change of a large directory, which spares a listing."""
-        if len(directory.files) > 1000 and (status := _status(directory.path)):
+        if len(directory.files) > _LARGE_DIRECTORY and (status := _status(directory.path)):
             directory.modified_ns = status.st_mtime_ns
 
     def _list_active(self) -> None:
@@ -202,14 +208,12 @@ class Tree:
             if status.st_ino != directory.inode or returned:
                 directory.inode, every_file = status.st_ino, True
                 self._on_directory(directory.path)
-            names, new_children = self._read_entries(directory, every_file)
+            new_children = self._read_entries(directory, every_file)
         except OSError:
             return
         directory.modified_ns = status.st_mtime_ns
         directory.listing_s = time.thread_time() - started_s
         directory.relist_at = self._now + max(_RELIST_S, directory.listing_s / _LISTING_SHARE)
-        if len(names) < len(directory.files) + len(directory.children):
-            self._drop_absent(directory, names)
         if len(before) > 1 and before.items() <= _sizes(directory).items():
             # The share is back with all its files, though perhaps with other times.
             self._found[n_found:] = [
@@ -219,37 +223,56 @@ class Tree:
             self._activate(child)
             self._list(child)
 
-    def _read_entries(
-        self, directory: _Directory, every_file: bool
-    ) -> tuple[set[str], list[_Directory]]:
-        names, new_children = set(), []
+    def _read_entries(self, directory: _Directory, every_file: bool) -> list[_Directory]:
+        n_absent, new_children = len(directory.files) + len(directory.children), []
+        for entry in self._entries(directory):
+            name = entry.name
+            if name in directory.files:
+                n_absent -= 1
+                if every_file:
+                    self._look_at(directory, name)
+            elif name in directory.children:
+                n_absent -= 1
+            elif is_ignored(name):
+                continue
+            elif entry.is_dir(follow_symlinks=False):
+                child = directory.children[name] = _Directory(entry.path, directory)
+                self._directories[child.path] = child
+                new_children.append(child)
+            else:
+                self._look_at(directory, name)
+        if n_absent > 0:
+            absent = {*directory.files, *directory.children}
+            for entry in self._entries(directory):
+                absent.discard(entry.name)
+            self._drop(directory, absent)
+        return new_children
+
+    def _entries(self, directory: _Directory) -> Iterator[os.DirEntry[str]]:
+        """A long listing makes way for the work on a volume, and for the next volume's file."""
         with os.scandir(directory.path) as entries:
-            for count, entry in enumerate(entries):
+            for count, entry in enumerate(entries, start=1):
                 if count % _ENTRIES_BETWEEN_PAUSES == 0:
                     self._pause()
-                name = entry.name
-                if name in directory.children or (name in directory.files and not every_file):
-                    names.add(name)
-                elif not is_ignored(name):
-                    if entry.is_dir(follow_symlinks=False):
-                        child = directory.children[name] = _Directory(entry.path, directory)
-                        self._directories[child.path] = child
-                        new_children.append(child)
-                    else:
-                        self._look_at(directory, name)
-                    if name in directory.files or name in directory.children:
-                        names.add(name)
-        return names, new_children
+                if count % _ENTRIES_BETWEEN_PROBES == 0 and self._now > -math.inf:
+                    listed, self._found = self._found, []
+                    self._probe()
+                    self._report_finds()
+                    self._found = listed
+                yield entry
 
-    def _drop_absent(self, directory: _Directory, names: set[str]) -> None:
-        for name in directory.files.keys() - names:
-            del directory.files[name]
-        for name in directory.children.keys() - names:
-            child = directory.children.pop(name)
-            self._drop_absent(child, set())
-            self._directories.pop(child.path, None)
-            if child in self._active:
-                self._active.remove(child)
+    def _drop(self, directory: _Directory, names: Iterable[str]) -> None:
+        for name in names:
+            directory.files.pop(name, None)
+            if child := directory.children.pop(name, None):
+                self._drop(child, list(child.children))
+                self._directories.pop(child.path, None)
+                if child in self._active:
+                    self._active.remove(child)
+
+    def _report_finds(self) -> None:
+        if self._found:
+            self._report([path for _, path in self._sorted_finds()])
 
     def _look_at(self, directory: _Directory, name: str) -> bool:
         path = os.path.join(directory.path, name)

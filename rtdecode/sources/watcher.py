@@ -19,6 +19,8 @@ from rtdecode.sources.tree import Tree
 _ROUND_S = 0.02
 _LONGEST_PAUSE_S = 0.1
 _REST_AFTER_ERROR_S = 1.0
+# Lets the service take the interpreter before polling goes on.
+_HEAD_START_S = 0.002
 
 OpenEvents = Callable[[str, Callable[[], None]], FileEvents | None]
 
@@ -59,9 +61,9 @@ class Watcher:
         self._found: deque[Change | Notice] = deque()
         self._reported: deque[tuple[FileEvent, os.stat_result | None]] = deque()
         self._hurry = threading.Event()
-        self._closed = False
+        self._closed = self._in_doubt = False
         self._thread = threading.Thread(target=self._keep_looking, name="folder", daemon=True)
-        self._tree = Tree(self._root, self._watch, self._pause)
+        self._tree = Tree(self._root, self._report, self._watch, self._pause)
         self.old_files = self._tree.take_stock()
 
     def start(self) -> None:
@@ -74,10 +76,14 @@ class Watcher:
 
     def take(self) -> list[Change | Notice]:
         """What has happened since the last call."""
-        with suppress(BlockingIOError):
-            self._bell.recv(4096)
+        events = self._events.take() if self._events else []
+        if not events:
+            # With an event in hand this can wait: the bell goes on ringing.
+            with suppress(BlockingIOError):
+                self._bell.recv(4096)
+            events = self._events.take() if self._events else []
         happened = [self._found.popleft() for _ in range(len(self._found))]
-        for event in self._events.take() if self._events else ():
+        for event in events:
             if change := self._change(event):
                 happened.append(change)
         return happened
@@ -94,12 +100,17 @@ class Watcher:
             else:
                 everywhere = True
         was_reachable = self._tree.reachable
-        paths = self._tree.changes(now, everywhere=everywhere)
+        if self._in_doubt:
+            self._in_doubt = False
+            self._tree.doubt()
+        self._tree.look(now, everywhere=everywhere)
         if self._tree.reachable != was_reachable:
             self._found.append(_FOLDER_BACK if self._tree.reachable else _FOLDER_LOST)
-        self._found.extend([Change(Path(path)) for path in paths])
-        if self._found:
             self._ring()
+
+    def doubt(self) -> None:
+        """Look again, properly, before a volume is given up as lost."""
+        self._in_doubt = True
 
     def close(self) -> None:
         """Stop the thread, unless a dead share has it stuck."""
@@ -147,6 +158,13 @@ class Watcher:
         until = time.monotonic() + _LONGEST_PAUSE_S
         while self.busy and time.monotonic() < until:
             time.sleep(0.005)
+
+    def _report(self, paths: list[str]) -> None:
+        self._found.extend([Change(Path(path)) for path in paths])
+        self._ring()
+        if threading.current_thread() is self._thread:
+            time.sleep(_HEAD_START_S)
+            self._pause()
 
     def _watch(self, directory: str) -> None:
         if self._events:

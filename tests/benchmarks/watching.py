@@ -24,7 +24,7 @@ from tests.support.export import make_volumes, nifti_bytes
 
 WAYS = {"native events": open_file_events, "watchdog": Watchdog, "no events": lambda *_: None}
 PACE_S = 0.1
-IDLE_S = 3.0
+IDLE_S = 5.0
 
 
 def scanner(connection):
@@ -46,7 +46,10 @@ def arrivals(source, until):
         poller.register(waitable, zmq.POLLIN)
     while not until(times):
         poller.poll(np.ceil(source.timeout_s() * 1e3))
-        times += [time.monotonic() for event in source.poll() if isinstance(event, Arrival)]
+        for event in source.poll():
+            if isinstance(event, Arrival):
+                times.append(time.monotonic())
+                assert event.volume, f"volume {event.number} was given up as lost"
     return times
 
 

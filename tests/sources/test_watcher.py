@@ -8,12 +8,13 @@ import pytest
 import zmq
 
 from protocols.settings.scanner import ScannerSettings
+from rtdecode.sources import tree as tree_module
 from rtdecode.sources.file_events import Watchdog, open_file_events
 from rtdecode.sources.folder import FolderSource
 from rtdecode.sources.sightings import successor
 from rtdecode.sources.tree import Tree
 from rtdecode.sources.watcher import Watcher
-from tests.support.export import Heard, make_volumes, nifti_bytes
+from tests.support.export import Export, Heard, make_volumes, nifti_bytes
 
 VOLUMES = make_volumes(3)
 
@@ -71,29 +72,46 @@ def test_old_files_add_nothing_to_finding_the_next(tmp_path, monkeypatch, n_dire
     for index in range(2000):
         (directory := tmp_path / str(index % n_directories)).mkdir(exist_ok=True)
         (directory / f"old_{index}.dcm").touch()
-    tree = Tree(str(tmp_path))
+    tree = Tree(str(tmp_path), (found := []).extend)
     assert len(tree.take_stock()) == 2000
     (first := tmp_path / "0/vol_1.nii").write_text("new")
     os.utime(first, (time.time() + 1,) * 2)
     os.utime(first.parent, (time.time() + 1,) * 2)
-    assert [path for now in range(40) for path in tree.changes(now)] == [str(first)]
+    for now in range(40):
+        tree.look(now)
+    assert found == [str(first)]
 
-    calls = []
+    found.clear()
+    calls = found
     for name in ("stat", "scandir"):
         real = getattr(os, name)
         monkeypatch.setattr(os, name, lambda p, n=name, real=real: calls.append(n) or real(p))
     (second := tmp_path / "0/vol_2.nii").write_text("new")
-    assert tree.changes(40) == [str(second)]
+    tree.look(40)
     monkeypatch.undo()
-    assert "scandir" not in calls
-    assert len(calls) < 20
+    before = calls[: calls.index(str(second))]
+    assert "scandir" not in before
+    assert len(before) < 20
 
 
 def test_a_directory_whose_time_does_not_change_is_still_listed(tmp_path):
-    tree = Tree(str(tmp_path))
+    tree = Tree(str(tmp_path), (found := []).extend)
     tree.take_stock()
-    tree.changes(0)
+    tree.look(0)
     status = tmp_path.stat()
     (tmp_path / "MR.1.3.12").write_text("new")
     os.utime(tmp_path, ns=(status.st_atime_ns, status.st_mtime_ns))
-    assert tree.changes(10) == [str(tmp_path / "MR.1.3.12")]
+    tree.look(10)
+    assert found == [str(tmp_path / "MR.1.3.12")]
+
+
+def test_a_file_that_hides_behind_a_guessed_one_is_not_given_up(tmp_path, monkeypatch):
+    volumes = make_volumes(4)
+    monkeypatch.setattr(tree_module, "_LARGE_DIRECTORY", 0)
+    monkeypatch.setattr(tree_module, "_RELIST_S", 1000)
+    monkeypatch.setattr(tree_module, "_LISTING_SHARE_IN_RUN", 1e-12)
+    with closing(Export(tmp_path)) as export:
+        export.start().nifti(volumes, [0, 2], pace_s=0.1)
+        export.nifti(volumes, [1, 3], pace_s=None)
+        export.wait(3)
+    assert export.gave(volumes)
