@@ -1,0 +1,50 @@
+"""Whether a model is sound, and quick enough on this machine."""
+
+import statistics
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from rtdecode.doctor.finding import Finding
+from rtdecode.engine import Engine, warm_up
+from rtdecode.model import Model
+
+_N_VOLUMES = 40
+_COMFORTABLE_SHARE_OF_TR = 0.25
+
+
+def check_model(model: Model) -> Iterator[Finding]:
+    """The verdict of training, and the engine's time on noisy copies of the reference."""
+    found = model.validation
+    text = f"accuracy {found['accuracy']:.2f} against chance {found['chance']:.2f}"
+    if found["fit_for_feedback"]:
+        yield Finding("model", "ok", f"fit for feedback: {text}")
+    else:
+        yield Finding("model", "problem", f"Not fit for feedback: {text}. {found['warnings'][0]}")
+    seconds = _time_engine(model)
+    share = max(seconds) / model.tr_s
+    text = (
+        f"{statistics.median(seconds) * 1e3:.1f} ms a volume, at worst {max(seconds) * 1e3:.1f} "
+        f"ms, which is {share:.1%} of the TR of {model.tr_s:g} s"
+    )
+    if share < _COMFORTABLE_SHARE_OF_TR:
+        yield Finding("latency", "ok", text)
+    else:
+        text += ". Close other programs, or use a faster machine or a simpler classifier."
+        yield Finding("latency", "warning" if share < 1 else "problem", text)
+
+
+def _time_engine(model: Model) -> list[float]:
+    warm_up(model, model.protocol)
+    engine, reference = Engine(model, model.protocol, model.tr_s), model.reference
+    rng, seconds = np.random.default_rng(0), []
+    for _ in range(_N_VOLUMES):
+        noise = rng.standard_normal(reference.data.shape, np.float32)
+        volume = replace(reference, data=np.asfortranarray(reference.data * (1 + 0.01 * noise)))
+        started_at = time.perf_counter()
+        engine.step(volume)
+        engine.follow_up()
+        seconds.append(time.perf_counter() - started_at)
+    return seconds
