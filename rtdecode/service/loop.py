@@ -52,6 +52,7 @@ class Loop:
                 self._turn(poller)
         self.session.stop()
         self._acknowledge()
+        gc.enable()
 
     def _turn(self, poller: zmq.Poller) -> None:
         if self.control.is_loading:

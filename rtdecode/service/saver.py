@@ -14,7 +14,7 @@ from pathlib import Path
 from rtdecode.record.volume_files import VolumeFiles
 from rtdecode.volumes.volume import Volume
 
-_MAX_QUEUED = 32
+_MAX_QUEUED = 16  # Volumes; each is two jobs.
 _MAX_RETRY_BYTES = 2**26
 # The decision is still on its way to the subscribers, and they need the processor more.
 _COURTESY_S = 0.003

@@ -72,6 +72,7 @@ def test_a_volume_comes_back_exactly_and_other_tools_read_it(tmp_path, dtype, or
     "name", ["record.json", "decisions.jsonl", "markers.jsonl", "volumes/000002.nii"]
 )
 @pytest.mark.parametrize("content", [b"\xff\x00junk\n", b"[1]\n", b"[" * 5000 + b"\n"])
+@pytest.mark.filterwarnings("ignore:Extension size")
 def test_a_damaged_file_is_named(copy, name, content):
     (copy / name).write_bytes(content)
     with pytest.raises(InputError, match=f"{Path(name).name} is damaged"):

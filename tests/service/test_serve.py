@@ -13,14 +13,18 @@ import msgpack
 import pytest
 import zmq
 
+from offline.training.train import train_model
 from protocols import client as client_module
 from protocols import messages
 from protocols.client import Client, Refused
 from protocols.control import REQUESTS
 from protocols.errors import InputError
 from protocols.feed_sender import FeedSender
+from protocols.protocol_file import override
+from protocols.settings import Protocol
 from rtdecode.commands.control import Action, control
 from rtdecode.service.batch import decode_run
+from rtdecode.service.summary import describe
 from tests.support import command
 from tests.support.service import TIMEOUT_S, Service, comparable, free_addresses, read_log
 
@@ -72,6 +76,15 @@ def test_published_recorded_and_decoded_are_the_same(service, scan, tmp_path):
         row = re.search(rf"\| `{field}` \| Null, or .*?: (.*)", PAGE)[1]
         inner = next(m[field] for m in received if m["type"] == "decision" and m[field])
         assert inner.keys() == set(re.findall(r"`(\w+)`", row))
+
+
+def test_the_manual_lists_the_fields_of_a_trial(trained, tmp_path):
+    model = train_model(
+        [*trained.runs, trained.live_run], override(Protocol(), trials={"live": True})
+    )
+    trial = next(decode_run(model, trained.live_run, tmp_path).messages("trial"))
+    assert trial.keys() == COMMON | documented("trial")
+    assert "trial at" in describe(trial)
 
 
 def test_the_manual_lists_each_request_and_reply(service, scan):

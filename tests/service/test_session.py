@@ -165,4 +165,5 @@ def test_sham_truth_is_in_the_record_once_and_nowhere_else(scan, tmp_path):
     assert [m["probabilities"] for m in sent[1:]] != truth
     withheld = Record(tmp_path / "sham/run-001").withheld()
     assert [entry["seq"] for entry in withheld] == [m["seq"] for m in sent[1:]]
-    assert [entry["probabilities"] for entry in withheld] == truth
+    restored = [sent[entry["seq"]] | entry for entry in withheld]
+    assert comparable(restored) == comparable(honest.sent("decision"))
