@@ -50,6 +50,15 @@ class PreparedRun:
     events: tuple[Event, ...]
     checksum: str
 
+    def release(self) -> None:
+        """If the samples are kept on disk, give back the memory that reading them took."""
+        owner: object = self.samples
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        mapped = owner.obj if isinstance(owner, memoryview) else owner
+        if isinstance(mapped, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            mapped.madvise(mmap.MADV_DONTNEED)
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:

@@ -97,6 +97,7 @@ def play(decoder: Decoder, run: PreparedRun, mask: Bools) -> tuple[Floats, Bools
     """The classifier's input at each volume, as it would be live, and where there is any."""
     columns = np.searchsorted(np.flatnonzero(mask), decoder.voxels)
     samples = np.ascontiguousarray(run.samples[:, columns])
+    run.release()
     features = np.zeros((len(samples), len(decoder.centre)), np.float32)
     decided = np.zeros(len(samples), bool)
     stream = FeatureStream(decoder)

@@ -103,6 +103,7 @@ class Localizer:
     def series(self, run: int, smoothing: sparse.csr_array) -> Floats:
         """Time courses (the matrix's rows x all the run's volumes)."""
         found: Floats = smoothing @ self.dataset.runs[run].samples.T
+        self.dataset.runs[run].release()
         return found
 
     def stretches(self, frames: Frames, peak_s: float) -> list[Stretch]:
