@@ -12,6 +12,7 @@ from simulator.faults import Delivery, Faults, Mishaps
 # A slow write takes this much of a TR.
 _SLOW_TRS = 0.3
 _LONGEST_SLOW_S = 0.5
+_SLOWEST = 0.01
 
 
 class Sink(Protocol):
@@ -43,8 +44,10 @@ def replay(
     Times are absolute, so delays do not add up. A volume is drawn from `volumes` as soon as the
     one before it is out.
     """
-    if not speed > 0:
-        raise InputError(f"--speed is {speed:g}. Give a number above 0: 1 is the scanner's pace.")
+    if not speed >= _SLOWEST:
+        raise InputError(
+            f"--speed is {speed:g}. Give at least {_SLOWEST}: 1 is the scanner's pace."
+        )
     interval_s = tr_s / speed
     slow_s = min(_SLOW_TRS * interval_s, _LONGEST_SLOW_S)
     started_at, n_volumes = None, 0

@@ -6,6 +6,7 @@ from rtdecode.volumes.series import SeriesVolume
 
 # Background noise ends a whole file with a few zeros now and then.
 _CHANCE_ZEROS = 24
+_BLANK_BORDER = 0.05
 _HISTORY = 32
 _GRIDS_KEPT = 16
 
@@ -20,7 +21,11 @@ class BlankTails:
         """How many more zeros end this volume's files than is usual."""
         if found.blank_tail <= _CHANCE_ZEROS:
             return 0
-        tails = sorted(self._tails.get(found.volume.data.shape, [0]))
+        shape = found.volume.data.shape
+        if shape not in self._tails and found.counter is None:
+            # Scanners blank an image's last rows, and a run's start should not wait for that.
+            return max(found.blank_tail - int(shape[0] * shape[1] * _BLANK_BORDER), 0)
+        tails = sorted(self._tails.get(shape, [0]))
         # The longest is left out, so that one bad file does not make the next look good.
         usual = tails[-2:][0]
         return max(found.blank_tail - usual - (usual - tails[0]) - _CHANCE_ZEROS, 0)

@@ -87,7 +87,7 @@ def test_a_wrong_fault_is_named(text, message):
         Faults.parse(text)
 
 
-@pytest.mark.parametrize("speed", [0, -1, float("nan")])
+@pytest.mark.parametrize("speed", [0, -1, 1e-300, float("nan")])
 def test_a_wrong_speed_is_named(speed):
     with pytest.raises(InputError, match="--speed"):
         replay(VOLUMES, 2.0, TimedSink(), speed)

@@ -67,6 +67,22 @@ def test_masked_volumes_are_held_back_only_once(export):
     assert export.gave(masked)
 
 
+def test_blank_last_rows_do_not_delay_a_scanner_s_first_volume(export):
+    (volume,) = make_volumes(1, shape=(64, 64, 2))
+    volume.data[:, :2] = volume.data[:, -2:] = 0
+    export.start().dicom(writer_of("ge"), [volume], pace_s=0)
+    assert export.gave([volume])
+
+
+@pytest.mark.parametrize(("burst", "pause_s"), [(1, TR_S), (1, 0.01), (6, 6 * TR_S), (24, 0)])
+def test_the_pace_of_the_export_changes_nothing(export, burst, pause_s):
+    export.start()
+    for first in range(0, 24, burst):
+        export.nifti(VOLUMES, reversed(range(first, first + burst)), pace_s=None)
+        export.wait(pause_s)
+    assert export.gave(VOLUMES)
+
+
 def test_a_file_that_cannot_be_opened_yet_is_tried_again(export, monkeypatch):
     def locked(path, *args):
         raise PermissionError(errno.EACCES, "in use by another process")
