@@ -17,6 +17,7 @@ from rtdecode.service.run import RecordedRun
 
 # How long before the first scan a marker's moment may lie, and still be of that run.
 _MAX_LEAD_S = 10.0
+_MAX_AHEAD_S = 86_400.0
 _SWITCHES = ("pause", "resume")
 
 
@@ -137,29 +138,30 @@ def _line(request: MarkerRequest) -> bytes:
 
 
 def _with_id_and_moment(request: MarkerRequest, key: str) -> MarkerRequest:
-    """A pause or resume with no moment keeps none: it acts on the next volume, whenever that is."""
     is_now = request.time is None and request.volume is None and request.clock is None
-    now = {"clock": service_clock()} if is_now and request.kind not in _SWITCHES else {}
-    return request.model_copy(update={"id": key, **now})
+    return request.model_copy(update={"id": key, **({"clock": service_clock()} if is_now else {})})
 
 
 def _place(request: MarkerRequest, run: RecordedRun, clock: RunClock) -> PlacedMarker:
-    if request.time is not None:
-        time_s = request.time
+    if request.clock is not None:
+        time_s = _run_time_s(request.clock, request.kind, run, clock)
     elif request.volume is not None:
         time_s = request.volume * clock.tr_s
-    elif request.clock is None:
-        time_s = run.position * clock.tr_s
     else:
-        time_s = round(clock.run_time_s(request.clock), 6)
-        earliest_s = -run.manifest.skip_volumes * clock.tr_s - _MAX_LEAD_S
-        if request.kind in _SWITCHES:
-            time_s = max(time_s, 0.0)
-        if time_s < earliest_s or request.clock > service_clock() + 86_400:
-            raise InputError(
-                f"The clock reading {request.clock} lies outside {run.manifest.name}. It must be "
-                "on the service's clock: measure the offset with `clock` requests."
-            )
+        time_s = request.time or 0.0
     marker = Marker(request.kind, time_s, request.duration, request.label, request.group)
-    by_clock = request.time is None and request.volume is None
+    by_clock = request.clock is not None
     return PlacedMarker(id=str(request.id), position=run.position, by_clock=by_clock, marker=marker)
+
+
+def _run_time_s(clock_s: float, kind: str, run: RecordedRun, clock: RunClock) -> float:
+    time_s, ahead_s = round(clock.run_time_s(clock_s), 6), clock_s - service_clock()
+    if kind in _SWITCHES and ahead_s < clock.tr_s:
+        # It must act on the next decision, however far the volumes are behind the clock.
+        return min(max(time_s, 0.0), (run.position + 1) * clock.tr_s)
+    if time_s < -run.manifest.skip_volumes * clock.tr_s - _MAX_LEAD_S or ahead_s > _MAX_AHEAD_S:
+        raise InputError(
+            f"The clock reading {clock_s} lies outside {run.manifest.name}. It must be on the "
+            "service's clock: measure the offset with `clock` requests."
+        )
+    return time_s

@@ -106,6 +106,14 @@ def test_a_pause_between_runs_holds_for_the_next_run_only(scan, rig):
     assert paused == [True, True, False, True, False]
 
 
+def test_the_last_switch_acts_on_the_next_volume_even_in_a_backlog(scan, rig):
+    rig.give(scan.volumes[:1], ago_s=4)
+    rig.mark("resume", clock=service_clock())
+    rig.mark("pause")
+    rig.give(scan.volumes[1:2], first=1, ago_s=2)
+    assert rig.sent("decision")[-1]["feedback"]["paused"]
+
+
 def test_a_refused_marker_is_not_recorded_or_else_is_an_alarm(scan, rig):
     rig.mark("block_end", time=0.0)
     rig.give(scan.volumes[:2])

@@ -24,7 +24,7 @@ def play(rig, scan, stop):
     markers = {
         0: {"kind": "block", "label": first, "time": 0.0, "duration": 3 * scan.tr_s},
         5: {"kind": "block", "label": second, "volume": 4},
-        11: {"kind": "pause"},
+        11: {"kind": "pause", "volume": 12},
         13: {"kind": "block_end", "volume": 7},
         14: {"kind": "block", "label": first, "volume": 10},
     }
