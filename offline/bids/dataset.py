@@ -1,0 +1,128 @@
+"""Adds recorded runs to a BIDS data set: all of them or none, and over no existing file."""
+
+import re
+import shutil
+import tempfile
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from offline.bids.derivatives import write_confounds, write_decisions
+from offline.bids.files import write_json
+from offline.bids.names import Entities, named
+from offline.bids.raw import write_raw
+from offline.recorded import read_log
+from protocols.errors import InputError, warn
+from rtdecode.record.reader import Record
+
+_BIDS_VERSION = "1.10.0"
+_DESCRIPTION = "dataset_description.json"
+_DERIVATIVES = Path("derivatives", "rtdecode")
+_README = """\
+Functional runs that rtdecode recorded in real time, as the scanner exported them.
+
+A volume that was lost is all zeros, so that later ones keep their times. The run's sidecar lists
+such volumes under MissingVolumes, counting from 0. The decisions that were published during the
+scan, and the head's motion, are in derivatives/rtdecode.
+"""
+
+
+def export_records(
+    paths: Sequence[Path],
+    out: Path,
+    entities: Entities,
+    first_run: int | None = None,
+    unblind: bool = False,
+) -> list[Path]:
+    """Export the records, and return the paths of their images."""
+    records = [Record(path) for path in paths]
+    stems = [entities.stem(number) for number in _run_numbers(records, first_run)]
+    _check_destination(out, stems, entities)
+    out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".export-", dir=out) as name:
+        staged = Path(name)
+        for record, stem in zip(records, stems, strict=True):
+            _write_run(staged, stem, record, entities.task, unblind)
+        if not (out / _DESCRIPTION).exists():
+            _describe(staged, "raw")
+            (staged / "README").write_text(_README, encoding="utf-8")
+        if not (out / _DERIVATIVES / _DESCRIPTION).exists():
+            _describe(staged / _DERIVATIVES, "derivative")
+            # BIDS has no suffix yet for such tables; this one is fMRIPrep's.
+            (staged / _DERIVATIVES / ".bidsignore").write_text("*_timeseries.*\n", encoding="utf-8")
+        _move_in(staged, out)
+    _check_participants(out / "participants.tsv", entities.subject)
+    return [out / named(stem, "bold.nii.gz") for stem in stems]
+
+
+def _run_numbers(records: Sequence[Record], first_run: int | None) -> Sequence[int]:
+    if first_run is not None:
+        return range(first_run, first_run + len(records))
+    numbers = [int(re.sub(r"[^0-9]", "", record.manifest.name) or 1) for record in records]
+    for index, number in enumerate(numbers):
+        if (earlier := numbers.index(number)) < index:
+            raise InputError(
+                f"{records[earlier].path} and {records[index].path} are both run {number}. "
+                "Export them with different --session labels, or add --first-run 1."
+            )
+    return numbers
+
+
+def _check_destination(out: Path, stems: Sequence[Path], entities: Entities) -> None:
+    if out.exists() and not (out / _DESCRIPTION).exists() and (out.is_file() or _holds_files(out)):
+        raise InputError(
+            f"{out} is not empty, and has no {_DESCRIPTION}. Give a new folder or a BIDS data set."
+        )
+    for stem in stems:
+        for root in (out, out / _DERIVATIVES):
+            if taken := next((root / stem.parent).glob(f"{stem.name}_*"), None):
+                raise InputError(
+                    f"{taken} exists already, and nothing is overwritten. "
+                    "Give another --subject, --session, --task or --first-run."
+                )
+    subject = out / f"sub-{entities.subject}"
+    if entities.session and (subject / "func").exists():
+        raise InputError(f"{subject} has no sessions, and BIDS forbids a mix. Leave out --session.")
+    if not entities.session and any(subject.glob("ses-*")):
+        raise InputError(f"{subject} has sessions, and BIDS forbids a mix. Give --session.")
+
+
+def _holds_files(folder: Path) -> bool:
+    return any(not path.name.startswith(".") for path in folder.iterdir())
+
+
+def _write_run(root: Path, stem: Path, record: Record, task: str, unblind: bool) -> None:
+    log = read_log(record)
+    n_volumes, lost = write_raw(root / stem, record, task)
+    if log.end is None:
+        warn(f"{record.path} has no end: its run is going on, or was cut off. Taking it as it is.")
+    derived = root / _DERIVATIVES / stem
+    write_confounds(derived, log, n_volumes, lost)
+    write_decisions(derived, log, n_volumes)
+    if unblind and record.withheld():
+        write_decisions(derived, read_log(record, true_values=True), n_volumes, prefix="true")
+
+
+def _describe(folder: Path, kind: str) -> None:
+    fields = {
+        "Name": "Real-time fMRI runs" if kind == "raw" else "Real-time decoding",
+        "BIDSVersion": _BIDS_VERSION,
+        "DatasetType": kind,
+        "GeneratedBy": [{"Name": "rtdecode", "Version": version("rtdecode")}],
+    }
+    write_json(folder / _DESCRIPTION, fields)
+
+
+def _move_in(staged: Path, out: Path) -> None:
+    files = sorted(path for path in staged.rglob("*") if path.is_file())
+    moves = {file: out / file.relative_to(staged) for file in files}
+    if taken := next((target for target in moves.values() if target.exists()), None):
+        raise InputError(f"{taken} exists already, and nothing is overwritten. Move it away.")
+    for file, target in moves.items():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(file, target)
+
+
+def _check_participants(table: Path, subject: str) -> None:
+    if table.is_file() and not re.search(rf"\bsub-{subject}\b".encode(), table.read_bytes()):
+        warn(f"{table} has no row for sub-{subject}. Add one, or the BIDS validator will object.")

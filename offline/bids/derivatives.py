@@ -1,0 +1,94 @@
+"""A record's decisions, results and confounds as BIDS derivatives."""
+
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from pathlib import Path
+
+from offline.bids.files import Column, write_table
+from offline.bids.names import named
+from offline.recorded import RecordedLog
+from protocols.messages import Message
+from protocols.safe_text import safe_file_name
+
+
+def write_decisions(stem: Path, log: RecordedLog, n_volumes: int, prefix: str = "") -> None:
+    """A table with a row for each volume, and one with a row for each block or trial."""
+    chances = _probability_columns(log.figures.classes)
+    path = named(stem, f"desc-{prefix}decisions_timeseries.tsv")
+    write_table(path, [*_DECISIONS, *chances], _for_each_volume(log, n_volumes))
+    if results := sorted(log.figures.results, key=itemgetter("onset")):
+        write_table(named(stem, f"desc-{prefix}results_events.tsv"), [*_RESULTS, *chances], results)
+
+
+def write_confounds(stem: Path, log: RecordedLog, n_volumes: int, lost: list[int]) -> None:
+    """A row for each volume."""
+    zeros = set(lost)
+    columns = [
+        *(_motion(i, f"trans_{a}", f"Shift along {a}", "mm") for i, a in enumerate("xyz")),
+        *(_motion(i, f"rot_{a}", f"Rotation about {a}", "rad") for i, a in enumerate("xyz", 3)),
+        Column("framewise_displacement", "On a 50 mm sphere", "mm", lambda d: d.get("fd")),
+        Column("dvars", "Root mean square change since the last volume", "%"),
+        Column("lost", "1 if the image is all zeros here", read=lambda d: d["volume"] in zeros),
+        Column("spoiled", "1 if motion kept it from being decoded", read=_is_spoiled),
+    ]
+    path = named(stem, "desc-confounds_timeseries.tsv")
+    write_table(path, columns, _for_each_volume(log, n_volumes))
+
+
+def _for_each_volume(log: RecordedLog, n_volumes: int) -> list[Message]:
+    """After a crash, the log and the saved volumes may differ in length."""
+    undecided = range(len(log.decisions), n_volumes)
+    return [*log.decisions[:n_volumes], *({"volume": number} for number in undecided)]
+
+
+def _inside(field: str, key: str) -> Callable[[Message], object]:
+    return lambda message: (message.get(field) or {}).get(key)
+
+
+def _is_spoiled(decision: Message) -> bool:
+    return decision.get("status") == "motion"
+
+
+def _motion(index: int, name: str, what: str, units: str) -> Column:
+    description = f"{what} (RAS) from the reference, about the centre of its grid"
+    return Column(name, description, units, lambda d: (d.get("motion") or [None] * 6)[index])
+
+
+def _probability_columns(classes: Sequence[str]) -> list[Column]:
+    return [
+        Column(
+            f"probability_{safe_file_name(name)}",
+            f"Probability of the class {name}",
+            read=_inside("probabilities", name),
+        )
+        for name in classes
+    ]
+
+
+_WINNER = (
+    Column("label", "The winning class, if there was one"),
+    Column("confidence", "The winner's probability"),
+    Column("feedback", "The value to show, from 0 to 1", read=_inside("feedback", "value")),
+    Column("feedback_signal", "The value before scaling", read=_inside("feedback", "signal")),
+    Column("feedback_level", "The staircase's level", read=_inside("feedback", "level")),
+    Column("feedback_paused", "1 if feedback was paused", read=_inside("feedback", "paused")),
+)
+_DECISIONS = (
+    Column("volume", "Counts from 0"),
+    Column("time", "The moment that the decision is about", "s"),
+    Column("status", "ok, uncertain, warmup, motion or missing"),
+    Column("target", "The label of the block that holds the time", read=_inside("block", "target")),
+    *_WINNER,
+    Column("l_score", "The winner's margin in error-correcting output codes"),
+    Column("l_p_value", "Its p-value, if the model has a null distribution"),
+    Column("latency_ms", "From the volume being complete to the decision", "ms"),
+    Column("late", "1 if the decision was not fresh"),
+)
+_RESULTS = (
+    Column("onset", "From the start of volume 0", "s"),
+    Column("duration", "Its length", "s"),
+    Column("type", "block or trial"),
+    Column("target", "The label of its event or marker"),
+    Column("group", "The group whose trials are pooled"),
+    *_WINNER,
+)

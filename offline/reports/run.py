@@ -1,0 +1,208 @@
+"""The report on one recorded run."""
+
+import statistics
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from offline.recorded import RecordedLog, ranges, read_log
+from offline.reports import run_plots
+from offline.reports.page import Picture, Section, Table, Verdict, plot_style, write_page
+from protocols.errors import InputError
+from rtdecode.console.figures import Figures
+from rtdecode.console.slices import Slicer
+from rtdecode.console.snr import WINDOW_VOLUMES, TemporalSnr
+from rtdecode.record.reader import Record
+from rtdecode.volumes.volume import Volume
+
+_BAD_SHARE = 0.2  # Of volumes that could not be decoded.
+_MAX_ROWS = 500
+_OUTCOMES = {True: "✓ right", False: "✗ wrong", None: "not scored"}
+
+
+@dataclass
+class _Images:
+    """What the saved volumes show: the temporal SNR at each one, and the last with a signal."""
+
+    snr: list[float | None] = field(default_factory=list)
+    last: Volume | None = None
+
+
+def write_run_report(path: Path, record_path: Path, unblind: bool = False) -> None:
+    """Without `unblind`, nothing on the page depends on whether the run was sham."""
+    record = Record(record_path)
+    log = read_log(record)
+    if not log.decisions:
+        raise InputError(f"{record_path} holds no decisions, so there is nothing to report.")
+    images = _measure(record, len(log.decisions))
+    with plot_style(), warnings.catch_warnings():
+        # The tables carry the labels that matplotlib's font cannot draw.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        sections = [
+            _alarms(log),
+            Section("Decoding", _decoding(log)),
+            Section("Feedback", _feedback(log)),
+            Section("Sham", _truth(record) if unblind else []),
+            _quality(log, images),
+            _timing(record, log),
+            _facts(record, log),
+        ]
+        shown = [section for section in sections if section.items]
+        title = f"Report on {record.manifest.name}"
+        write_page(path, title, shown, _verdict(log), _headline(log.figures, images))
+
+
+def _measure(record: Record, n_volumes: int) -> _Images:
+    images, snr = _Images(), None
+    for number in range(n_volumes if record.manifest.has_volumes else 0):
+        if (volume := record.volume(number)) and (volume.data > 0).any():
+            snr = snr or TemporalSnr(volume.data)
+            snr.add(number, volume.data)
+            images.last = volume
+        images.snr.append(snr.value() if snr else None)
+    return images
+
+
+def _verdict(log: RecordedLog) -> Verdict:
+    figures, n_volumes = log.figures, len(log.decisions)
+    n_missing, n_spoiled = figures.statuses["missing"], figures.statuses["motion"]
+    doubts = {
+        f"{n_missing} of {n_volumes} volumes went missing.": n_missing,
+        f"Motion spoiled {n_spoiled} of {n_volumes} volumes.": n_spoiled,
+        f"{figures.n_late} of {n_volumes} decisions came late.": figures.n_late,
+        "Confidence was well below the localizer's.": figures.confidence_is_low,
+        "The service raised alarms.": log.alarms,
+        "The record has no end: the run is going on, or was cut off.": log.end is None,
+    }
+    if found := [text for text, holds in doubts.items() if holds]:
+        bad = n_missing + n_spoiled > _BAD_SHARE * n_volumes
+        return Verdict("bad" if bad else "doubtful", " ".join(found))
+    return Verdict("good", f"None of the {n_volumes} volumes was missing, spoiled or late.")
+
+
+def _scores(figures: Figures) -> list[tuple[str, str]]:
+    scores = [
+        (f"{kind.title()}s right", f"{figures.n_right[kind]} of {count}")
+        for kind, count in figures.n_scored.items()
+    ]
+    if figures.confidence.count:
+        scores.append(("Task volumes right", f"{figures.volume_hits.mean:.0%}"))
+        usual = figures.localizer_confidence
+        name = "Mean confidence" + ("" if usual is None else f" (localizer {usual:.0%})")
+        scores.append((name, f"{figures.confidence.mean:.0%}"))
+    return scores
+
+
+def _headline(figures: Figures, images: _Images) -> list[tuple[str, str]]:
+    headline = _scores(figures)
+    if figures.fd_mm.count:
+        headline.append(("Mean displacement", f"{figures.fd_mm.mean:.2f} mm"))
+    if snr := [value for value in images.snr if value is not None]:
+        headline.append(("Temporal SNR", f"{statistics.median(snr):.0f}"))
+    return headline
+
+
+def _alarms(log: RecordedLog) -> Section:
+    rows = [(alarm["volume"], alarm["code"], alarm["text"]) for alarm in log.alarms]
+    return Section("Alarms", _table(("Volume", "Code", "What happened"), rows))
+
+
+def _decoding(log: RecordedLog) -> list[str | Table | Picture]:
+    figures = log.figures
+    if not figures.classes:
+        return ["No model was loaded: the run was only recorded."]
+    caption = (
+        "Each class's probability. Its own blocks and trials are shaded, and the dotted line is "
+        f"chance ({1 / len(figures.classes):.0%}). Gaps are volumes with no probabilities."
+    )
+    rows = [
+        (
+            f"{result['type']} at {result['onset']:g} s",
+            result["target"] or "-",
+            result["label"] or "-",
+            "-" if result["confidence"] is None else f"{result['confidence']:.0%}",
+            _OUTCOMES[figures.is_right(result)],
+        )
+        for result in figures.results
+    ]
+    table = _table(("When", "Target", "Decoded", "Confidence", "Outcome"), rows)
+    return [Picture(run_plots.plot_probabilities(log), caption), *table]
+
+
+def _feedback(log: RecordedLog) -> list[str | Table | Picture]:
+    given = [decision["feedback"] for decision in log.decisions if decision["feedback"]]
+    values = [feedback["value"] for feedback in given if feedback["value"] is not None]
+    n_paused = sum(feedback["paused"] for feedback in given)
+    if not values:
+        return [f"No value was sent; {n_paused} volumes were paused."] if given else []
+    text = (
+        f"{len(values)} of {len(log.decisions)} decisions carried a value, with a mean of "
+        f"{statistics.fmean(values):.2f}. Feedback was paused for {n_paused} volumes."
+    )
+    caption = f"Feedback from the {given[0]['source']}. Blocks are shaded; crosses mark a pause."
+    return [text, Picture(run_plots.plot_feedback(log), caption)]
+
+
+def _truth(record: Record) -> list[str | Table | Picture]:
+    if not record.withheld():
+        return ["This was not a sham run: the values above are the participant's own."]
+    log = read_log(record, true_values=True)
+    return [
+        "This was a sham run: the values above are the donor's. The participant's own follow.",
+        *_table(("Figure", "True value"), _scores(log.figures)),
+        *(_decoding(log) if log.figures.classes else []),
+        *_feedback(log),
+    ]
+
+
+def _quality(log: RecordedLog, images: _Images) -> Section:
+    rows = []
+    for status, count in log.figures.statuses.most_common():
+        numbers = [d["volume"] for d in log.decisions if d["status"] == status]
+        rows.append((status, count, ranges(numbers) if status in ("motion", "missing") else ""))
+    caption = "Crosses mark volumes that were missing or spoiled."
+    if images.last:
+        caption += f" Temporal SNR is of the raw volumes, over the last {WINDOW_VOLUMES}."
+    items: list[str | Table | Picture] = [
+        Picture(run_plots.plot_motion(log, images.snr), caption),
+        Table(("Status", "Volumes", "Which"), rows),
+    ]
+    if images.last:
+        slicer = Slicer(images.last)
+        figure = run_plots.plot_slices(slicer.draw(images.last)[::2], slicer.aspect)
+        items.append(Picture(figure, "The last volume, with the participant's left on the left."))
+    return Section("Motion and image quality", items)
+
+
+def _timing(record: Record, log: RecordedLog) -> Section:
+    if record.manifest.source == "decode":
+        return Section("Latency", [])
+    latencies_ms = [decision["latency_ms"] for decision in log.decisions]
+    caption = (
+        f"From each volume being complete to its decision: median "
+        f"{statistics.median(latencies_ms):.1f} ms, longest {max(latencies_ms):.1f} ms. "
+        "Crosses mark late decisions."
+    )
+    return Section("Latency", [Picture(run_plots.plot_latency(log), caption)])
+
+
+def _facts(record: Record, log: RecordedLog) -> Section:
+    manifest, delay_s = record.manifest, log.start["delay_s"]
+    facts = {
+        "Source": manifest.source,
+        "TR": f"{manifest.tr_s:g} s" if manifest.tr_s else "unknown",
+        "Dummy scans skipped": manifest.skip_volumes,
+        "Classes": ", ".join(log.figures.classes) or None,
+        "Model's delay": None if delay_s is None else f"{delay_s:g} s",
+        "Model's SHA-256": manifest.model_checksum,
+        "End": log.end and log.end["reason"],
+        "Software": manifest.software,
+    }
+    rows = [(name, value) for name, value in facts.items() if value is not None]
+    return Section("The run", [Table(("Fact", "Value"), rows)])
+
+
+def _table(header: tuple[str, ...], rows: Sequence[Sequence[object]]) -> list[str | Table]:
+    cut = [f"The record holds {len(rows) - _MAX_ROWS} more."] if len(rows) > _MAX_ROWS else []
+    return [Table(header, rows[:_MAX_ROWS]), *cut] if rows else []

@@ -1,0 +1,87 @@
+"""Axial slices of a raw volume, with the model's voxels over them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel import orientations
+
+from rtdecode.arrays import Array, Bools, Floats, Ints
+from rtdecode.preprocess.mask import brain_mask
+from rtdecode.preprocess.rigid import grid_centre, to_matrix
+from rtdecode.volumes.volume import Volume
+
+N_SLICES = 12
+_MAX_PIXELS = 96  # Along a slice's side.
+_TINT = np.array([255, 170, 20])
+
+
+@dataclass(frozen=True, eq=False)
+class Overlay:
+    """Voxels in the model's reference grid."""
+
+    voxels: Bools
+    affine: Floats
+
+    def covers(self, points_mm: Floats, motion: Sequence[float]) -> Bools:
+        """Which world points (..., 3) lie in those voxels once the head has moved."""
+        moved = to_matrix(motion, grid_centre(self.voxels.shape, self.affine)) @ self.affine
+        back = np.linalg.inv(moved)
+        index = np.rint(points_mm @ back[:3, :3].T + back[:3, 3]).astype(int)
+        inside: Bools = ((index >= 0) & (index < self.voxels.shape)).all(axis=-1)
+        inside[inside] = self.voxels[tuple(index[inside].T)]
+        return inside
+
+
+class Slicer:
+    """Seen from above: the participant's left on the left, the front up, the lowest slice first.
+
+    The first volume fixes the slices and the grey scale, so that a change in the signal shows.
+    `aspect` is a slice's width over its height, in millimetres.
+    """
+
+    def __init__(self, first: Volume) -> None:
+        self._shape, self._affine = first.data.shape, first.affine
+        order = orientations.io_orientation(first.affine)
+        brain = orientations.apply_orientation(brain_mask(first.data), order)
+        to_stored = orientations.inv_ornt_aff(order, self._shape)
+        right, front, up = _places(brain)
+        z, y, x = np.meshgrid(up, front[::-1], right, indexing="ij")
+        index = np.stack([x, y, z], axis=-1) @ to_stored[:3, :3].T + to_stored[:3, 3]
+        self._index = tuple(np.moveaxis(np.rint(index).astype(int), -1, 0))
+        self._points_mm = index @ first.affine[:3, :3].T + first.affine[:3, 3]
+        self._white = max(float(np.percentile(self._values(first), 99.5)), 1e-9) * 1.1
+        sizes_mm = np.linalg.norm((first.affine @ to_stored)[:3, :2], axis=0)
+        self.aspect = float((np.ptp(right) + 1) * sizes_mm[0] / ((np.ptp(front) + 1) * sizes_mm[1]))
+
+    def fits(self, volume: Volume) -> bool:
+        """Whether the volume lies on the first one's grid."""
+        same_place = np.allclose(volume.affine, self._affine, rtol=0, atol=0.01)
+        return volume.data.shape == self._shape and same_place
+
+    def draw(
+        self, volume: Volume, overlay: Overlay | None = None, motion: Sequence[float] = (0.0,) * 6
+    ) -> Array:
+        """RGB bytes, (slices, rows, columns, 3)."""
+        grey = np.clip(self._values(volume) / self._white, 0, 1)[..., None]
+        pixels = np.repeat(grey * 255, 3, axis=-1)
+        if overlay:
+            chosen = overlay.covers(self._points_mm, motion)
+            pixels[chosen] = (0.35 + 0.65 * grey[chosen]) * _TINT
+        return pixels.astype(np.uint8)
+
+    def _values(self, volume: Volume) -> Floats:
+        return np.nan_to_num(volume.data[self._index].astype(float), posinf=0, neginf=0)
+
+
+def _places(brain: Bools) -> list[Ints]:
+    """The indices to show along each axis: the brain with a margin, and slices through it."""
+    found = np.nonzero(brain if brain.any() else ~brain)
+    places = []
+    for axis in (0, 1):
+        margin = brain.shape[axis] // 16 + 1
+        start = max(found[axis].min() - margin, 0)
+        stop = min(found[axis].max() + margin + 1, brain.shape[axis])
+        places.append(np.arange(start, stop, (stop - start - 1) // _MAX_PIXELS + 1))
+    heights = np.linspace(*np.percentile(found[2], [1, 99]), N_SLICES)
+    return [*places, np.unique(np.rint(heights).astype(int))]
