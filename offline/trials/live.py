@@ -54,6 +54,7 @@ def freeze(study: Study) -> TrialModel:
         classes=study.classes,
         voxels=np.flatnonzero(study.mask)[voxels],
         scale=study.scale[voxels],
+        duration_s=float(np.median([trial.event.duration_s for trial in study.trials])),
         lag_s=study.lag_s,
         serial=study.noise,
         evidence=Evidence(design.T @ design, project(design, study.data[:, voxels])),

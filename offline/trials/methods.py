@@ -140,7 +140,14 @@ class Svm(_Masked):
             for member in self.fold.membership.T
         ]
         self._weights = np.array([m.dual_coef_[0] @ betas[m.support_] for m in machines])
-        self._biases = np.array([m.intercept_[0] for m in machines])
+        # The machines' own intercepts favour the larger class, which the trial left out is not in.
+        # This one lies midway between the classes, no trial being compared with itself.
+        membership = self.fold.membership
+        peers = membership @ membership.T - np.eye(len(kernel))
+        alike = (kernel * peers).sum(axis=1) / np.maximum(peers.sum(axis=1), 1)
+        np.fill_diagonal(kernel, alike)
+        midway = kernel @ (membership / membership.sum(axis=0)).mean(axis=1)
+        self._biases = np.array([-m.dual_coef_[0] @ midway[m.support_] for m in machines])
 
     def scores(self, groups: Sequence[Group]) -> Floats:
         margins = self._betas @ self._weights.T + self._biases

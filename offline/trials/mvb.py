@@ -48,7 +48,7 @@ class Mvb:
         self._reflections = lapack.dgeqrf(basis)[:2] if basis.size else None
         self._patterns = np.ascontiguousarray(self._reduce(data.astype(np.float32, copy=False)).T)
         n = self._patterns.shape[1]
-        noise = np.eye(n)
+        noise: Floats = np.eye(n)
         if serial_correlation is not None:
             noise = self._reduce(self._reduce(serial_correlation).T)
         self._noise = noise * (n / np.trace(noise))

@@ -96,13 +96,12 @@ class TrialDecoder:
     def _trial(self, marker: Marker) -> LiveTrial:
         label, group = marker.label, marker.group
         if label is not None and is_unknown(label):
-            label, group = None, group or group_of(label)
+            group, label = group or group_of(label), None
         name = None if label is None else match_label(label, self._model.classes)
         known = self._model.classes.index(name) if name and self._settings.use_known else None
         foreign = label is not None and name is None
-        return LiveTrial(
-            marker.time_s, marker.duration_s or 0.0, name or label, group, known, foreign
-        )
+        duration_s = self._model.duration_s if marker.duration_s is None else marker.duration_s
+        return LiveTrial(marker.time_s, duration_s, name or label, group, known, foreign)
 
     def _twin(self, trial: LiveTrial) -> LiveTrial | None:
         for other in self._between(trial.onset_s - _SAME_TRIAL_S, trial.onset_s + _SAME_TRIAL_S):

@@ -43,6 +43,7 @@ class TrialValidation:
 class TrialModel:
     """Samples at `voxels` (flat C-order indices in the reference) are divided by `scale`.
 
+    A trial marked without a duration is given `duration_s`, the localizer's median.
     `factors` cleans the contrasts before `prior` shrinks them. `residuals` are the strongest
     components of the noise, whose `residual_squares` have `freedom` degrees of freedom.
     """
@@ -50,6 +51,7 @@ class TrialModel:
     classes: tuple[str, ...]
     voxels: Ints
     scale: Floats
+    duration_s: float
     lag_s: float
     serial: SerialNoise
     evidence: Evidence
@@ -69,7 +71,7 @@ class TrialModel:
             "class_lengths": np.array([len(name) for name in self.classes], np.int32),
             "voxels": self.voxels,
             "scale": self.scale,
-            "timing": np.array([self.lag_s, *astuple(self.serial)]),
+            "timing": np.array([self.duration_s, self.lag_s, *astuple(self.serial)]),
             "evidence_design": self.evidence.design,
             "evidence_data": self.evidence.data,
             "factor_sd": self.factors.sd,
@@ -94,12 +96,13 @@ class TrialModel:
             raise InputError(
                 f"The model's trial decoder is damaged ({error}). Train the model again."
             ) from None
-        lag_s, *serial = arrays["timing"].tolist()
+        duration_s, lag_s, *serial = arrays["timing"].tolist()
         accuracy, n_trials, usable = arrays["held_out"].tolist()
         return cls(
             classes,
             arrays["voxels"],
             arrays["scale"],
+            duration_s,
             lag_s,
             SerialNoise(*serial),
             Evidence(arrays["evidence_design"], arrays["evidence_data"]),
@@ -121,7 +124,7 @@ def _check(arrays: Mapping[str, Array]) -> None:
     shapes = {
         **dict.fromkeys(("voxels", "scale", "factor_sd", "residual_squares"), (n_voxels,)),
         **{name: (len(arrays[name]), n_voxels) for name in ("factor_loadings", "residuals")},
-        "timing": (4,),
+        "timing": (5,),
         "evidence_design": (n_classes, n_classes),
         "evidence_data": (n_classes, n_voxels),
         "prior_variances": (arrays["prior_variances"].size,),

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, qr
 
 from rtdecode.arrays import Floats, Ints
 
@@ -144,7 +144,7 @@ def fit_discriminant(shrunk: Floats, kept: Floats, residuals: Residuals) -> Disc
     voxels = np.sort(np.argsort(-kept, kind="stable")[:N_VOXELS])
     rows = residuals.rows(voxels)
     if len(rows) > 2 * len(voxels):
-        rows = np.linalg.qr(rows, mode="r")
+        rows = qr(rows, mode="r")[0][: len(voxels)]
     # A voxel that keeps little of its contrast is treated as noisier, so selection is soft.
     sd = np.sqrt(_DIAGONAL_SHARE * residuals.variances[voxels] * kept.max() / kept[voxels])
     scale = np.sqrt((1 - _DIAGONAL_SHARE) / residuals.freedom) / sd

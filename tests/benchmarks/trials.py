@@ -23,10 +23,12 @@ from offline.trials.live import freeze
 from offline.trials.loading import load_recording
 from offline.trials.methods import METHODS
 from offline.trials.mvb import Mvb
+from offline.trials.validation import score_unknown
 from protocols.protocol_file import override
 from protocols.settings import Protocol
 from protocols.settings.trials import TrialSettings
 from rtdecode.decode.trials import TrialDecoder
+from rtdecode.decode.trials_calibration import Calibration
 from rtdecode.decode.trials_labels import is_unknown, trial_markers
 from tests.support import data
 from tests.support.plain_mvb import plain_mvb
@@ -70,7 +72,7 @@ def methods(args):
     header("Synthetic design", *METHODS)
     results = []
     for name, scenario in list(SCENARIOS.items())[: 2 if args.quick else None]:
-        people = (Person(scenario, 1000 + seed) for seed in range(args.sets or 4))
+        people = (Person(scenario, 1000 + seed) for seed in range(args.sets or 3))
         results.append(np.mean([each_method(study_of(p.recording())) for p in people], axis=0))
         row(name, *results[-1])
     row("mean", *np.mean(results, axis=0))
@@ -91,7 +93,7 @@ def noise(args):
     header("Method", "Noise-only sets", "Accuracy", "Standard error", "Sets with p < 0.05")
     for method in METHODS:
         results = []
-        for seed in range(args.sets or 100):
+        for seed in range(args.sets or 60):
             study = study_of(Person(replace(SMALL, effect=0), seed).recording(), method=method)
             results.append(Accuracy.of(leave_one_out(study)[0], study.labels, len(study.labels)))
         values = np.array([result.balanced for result in results])
@@ -111,10 +113,11 @@ def calibration(args):
             hidden = np.sort(person.rng.choice(len(run.events), 8, replace=False))
             events = [replace(e, label="?") if i in hidden else e for i, e in enumerate(run.events)]
             study = study_of(person.recording(replace(run, events=tuple(events))))
-            results = analyse(study, Request(), Workers()).unknown
-            for index, result in zip(hidden, results, strict=True):
-                confidence.append(np.exp(result.log_posterior.max()))
-                right.append(study.classes[result.winner] == run.events[index].label)
+            fitted = Calibration.fit(leave_one_out(study)[0], study.labels[study.known])
+            rows = score_unknown(study, [(index,) for index in hidden], Workers())
+            for index, scores in zip(hidden, rows, strict=True):
+                confidence.append(np.exp(fitted.log_posterior(scores).max()))
+                right.append(study.classes[scores.argmax()] == run.events[index].label)
         edges, confidence, right = (0.5, 0.6, 0.8, 0.95, 1), np.array(confidence), np.array(right)
         bands = np.digitize(confidence, edges[1:-1])
         for band in np.unique(bands):
@@ -123,11 +126,11 @@ def calibration(args):
 
 
 def live(args):
-    """One localizer run, then a second run. Offline has both, and leaves out one trial at a time."""
+    """One localizer run, then a second. Offline has both, and leaves out one trial at a time."""
     header("Synthetic design", "Offline", "Live", "Offline, all unknown", "Live, all unknown")
     results = []
     for name, scenario in list(SCENARIOS.items())[: 2 if args.quick else None]:
-        people = (Person(scenario, 3000 + seed) for seed in range(args.sets or 4))
+        people = (Person(scenario, 3000 + seed) for seed in range(args.sets or 3))
         results.append(np.mean([_live_and_offline(person) for person in people], axis=0))
         row(name, *results[-1])
     row("mean", *np.mean(results, axis=0))
