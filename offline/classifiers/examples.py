@@ -40,6 +40,11 @@ class Examples:
         return self.centred @ self.centred.T
 
     @cached_property
+    def single_gram(self) -> Floats:
+        """In single precision, more of it stays in the processor's cache."""
+        return self.gram.astype(np.float32)
+
+    @cached_property
     def spectrum(self) -> Spectrum:
         wide = self.features.shape[1] > len(self.features)
         scatter, vectors = np.linalg.eigh(self.gram if wide else self.centred.T @ self.centred)

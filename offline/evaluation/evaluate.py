@@ -120,6 +120,11 @@ def evaluate(
         permuted = make_split("block", first, paths, request.n_folds, seed)
     if splitting.leaks:
         warn(LEAK_WARNING)
+    elif request.acausal and splitting.name not in ("run", "session"):
+        warn(
+            "Detrending a whole run ties its test blocks to its training blocks, so the acausal "
+            "figures can beat chance with no signal. Check with --permutations, or split by run."
+        )
     validator = _Validator(splitting.folds, permuted.folds, protocol, request, workers)
     table = acausal_frames(first) if request.acausal or request.n_permutations else None
     results = [result for one in localizers for result in validator.of_brain(one, table)]

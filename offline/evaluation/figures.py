@@ -120,15 +120,18 @@ def bootstrap(truths: Ints, right: Bools, units: Ints) -> dict[str, tuple[float,
         draws = rng.multinomial(n_units, np.full(n_units, 1 / n_units), _N_RESAMPLES)
         hits.append(draws @ np.bincount(own, right[truths == label]))
         totals.append(draws @ np.bincount(own))
+    n_all = len(np.unique(units))
     return {
-        "accuracy": _interval(np.sum(hits, axis=0) / np.sum(totals, axis=0)),
-        "balanced_accuracy": _interval(np.divide(hits, totals).mean(axis=0)),
+        "accuracy": _interval(np.sum(hits, axis=0) / np.sum(totals, axis=0), n_all),
+        "balanced_accuracy": _interval(np.divide(hits, totals).mean(axis=0), n_all),
     }
 
 
-def _interval(resampled: Floats) -> tuple[float, float]:
+def _interval(resampled: Floats, n_units: int) -> tuple[float, float]:
     low, high = np.quantile(resampled, [0.025, 0.975])
-    return float(low), float(high)
+    # Resampling a perfect score gives no spread, so the exact binomial bound steps in.
+    surest = 0.025 ** (1 / n_units)
+    return float(min(low, surest)), float(max(high, 1 - surest))
 
 
 def _of_class(true: Bools, guessed: Bools) -> ClassFigures:

@@ -16,6 +16,7 @@ from offline.classifiers.conjugate_gradient import descend
 from offline.classifiers.examples import Examples, block_folds
 from offline.classifiers.gaussian_process import GaussianProcess, expectation_propagation
 from offline.classifiers.network import Network
+from offline.classifiers.pivoting import solve_dual
 from offline.classifiers.simple import NaiveBayes
 from protocols.errors import InputError
 from rtdecode.decode.classifiers import thaw
@@ -168,3 +169,16 @@ def test_a_subset_reuses_the_kernel_exactly():
 def test_an_unknown_name_lists_the_known_ones():
     with pytest.raises(InputError, match=r"'forest'.*lda, logistic"):
         make_classifier("forest")
+
+
+@pytest.mark.parametrize("limit", [1.0, 0.01])
+def test_pivoting_solves_hard_and_soft_margins_without_libsvm(limit):
+    train, _ = blocks((0, 1), n_voxels=80, size=0.1, n_runs=6, correlation=0.9)
+    gram, rows = Examples(train.features).gram, np.argsort(train.labels)
+    dual = np.zeros(len(rows))
+    bias = solve_dual(
+        gram.astype(np.float32), rows, len(rows) // 2, np.full(len(rows), limit), dual
+    )
+    theirs = SVC(C=limit, kernel="precomputed", tol=1e-6).fit(gram, train.labels == 0)
+    assert gram @ dual + bias == pytest.approx(theirs.decision_function(gram), abs=5e-3)
+    assert np.isclose(np.abs(dual).max(), limit) == (limit < 1)
