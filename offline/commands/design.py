@@ -53,5 +53,3 @@ def design(
     for event in made.events:
         if is_unknown(event.label):
             print(f"Target {event.label} is at {event.onset_s:g} s.")
-    if made.target_gain is not None:
-        print(f"A target's expected precision is {made.target_gain:.2f} times a known trial's.")

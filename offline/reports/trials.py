@@ -81,7 +81,7 @@ def _known(analysis: Analysis) -> Section:
                 ("True class", *(f"Taken for {name}" for name in study.classes)),
                 [(name, *row) for name, row in confusion],
             ),
-            Picture(figure, "Each known trial's posterior for its true class; dots mark chance."),
+            Picture(figure, "Each known trial's posterior for its true class; the line is chance."),
         ],
     )
 

@@ -19,6 +19,8 @@ LEAD_IN_S = 10.0
 TAIL_S = 20.0
 _TARGET_SPACING_S = 20.0
 _ORDERS = 200
+# Neighbours vary much more than the noise, so that a slot does not rely on their being typical.
+_NOISE = SerialNoise(correlated=0.2, trial_variance=10.0)
 # Trials at either end stand out to a participant, and the first have no history when live.
 _EDGE_SHARE = 0.1
 
@@ -44,11 +46,10 @@ class DesignRequest:
 
 @dataclass(frozen=True)
 class Design:
-    """A schedule. `target_gain` is the targets' mean precision over that of the other trials."""
+    """A schedule, and the volumes to scan for it."""
 
     events: tuple[Event, ...]
     n_volumes: int
-    target_gain: float | None
 
 
 def make_design(request: DesignRequest, seed: int = 0) -> Design:
@@ -63,8 +64,7 @@ def make_design(request: DesignRequest, seed: int = 0) -> Design:
     onsets_s = np.round(LEAD_IN_S + np.concatenate([[0.0], np.cumsum(steps_s)]), 3)
     n_volumes = math.ceil((onsets_s[-1] + request.duration_s + TAIL_S) / request.tr_s)
     information = _information(onsets_s, request, n_volumes)
-    precision = np.diag(information)
-    targets = _best_slots(precision, onsets_s, request.n_targets)
+    targets = _best_slots(np.diag(information), onsets_s, request.n_targets)
     known = np.setdiff1d(np.arange(len(onsets_s)), targets)
     order = _best_order(information[np.ix_(known, known)], request, rng)
     labels = {int(slot): request.classes[k] for slot, k in zip(known, order, strict=True)}
@@ -72,8 +72,7 @@ def make_design(request: DesignRequest, seed: int = 0) -> Design:
         group = str(rank // request.group_size + 1) if request.group_size > 1 else ""
         labels[int(slot)] = UNKNOWN + group
     events = tuple(Event(float(t), request.duration_s, labels[i]) for i, t in enumerate(onsets_s))
-    gain = float(precision[targets].mean() / precision[known].mean()) if len(targets) else None
-    return Design(events, n_volumes, gain)
+    return Design(events, n_volumes)
 
 
 def _check(request: DesignRequest) -> None:
@@ -127,14 +126,17 @@ def _information(onsets_s: Floats, request: DesignRequest, n_volumes: int) -> Fl
     times_s = np.arange(n_volumes, dtype=float) * request.tr_s
     trials = trial_regressors(times_s, onsets_s, np.full(len(onsets_s), request.duration_s))
     confounds = np.column_stack([drift_basis(times_s, times_s[-1], 128.0), trials.sum(axis=1)])
-    covariance = SerialNoise(trial_variance=1.0).covariance(times_s, trials)
+    covariance = _NOISE.covariance(times_s, trials)
     return trials.T @ np.linalg.solve(covariance + 1e4 * confounds @ confounds.T, trials)
 
 
 def _best_slots(precision: Floats, onsets_s: Floats, n_targets: int) -> Ints:
+    """The most precise slots, first among those before a long gap, which helped Lee et al."""
+    steps_s = np.diff(onsets_s)
+    long_after = np.append(steps_s > steps_s.mean() + 0.01, False)
     edge = math.ceil(_EDGE_SHARE * len(onsets_s))
     chosen: list[int] = []
-    for slot in edge + np.argsort(-precision[edge:-edge]):
+    for slot in edge + np.lexsort((precision[edge:-edge], long_after[edge:-edge]))[::-1]:
         apart = np.all(np.abs(onsets_s[chosen] - onsets_s[slot]) >= _TARGET_SPACING_S)
         if apart and len(chosen) < n_targets:
             chosen.append(int(slot))

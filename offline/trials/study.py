@@ -2,8 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -74,35 +73,25 @@ class Trial:
 class Study:
     """Data, (n, n_voxels), and trial regressors, (n, n_trials), free of confounds and white.
 
-    Each voxel is divided by its `scale`. `columns` are the recording's voxels that vary, and
-    `labels` the trials' class numbers, or UNLABELLED.
+    Each voxel of `mask` is divided by its `scale`, and `kernel` is `data data'`. `labels` are
+    the trials' class numbers, or UNLABELLED.
     """
 
     classes: tuple[str, ...]
     trials: tuple[Trial, ...]
     labels: Ints
     data: Floats
+    kernel: Floats
     regressors: Floats
     scale: Floats
-    columns: Ints
     mask: Bools
     lag_s: float
     noise: SerialNoise
     settings: TrialSettings
 
-    @cached_property
-    def kernel(self) -> Floats:
-        return self.data @ self.data.T
-
     @property
     def known(self) -> Ints:
         return np.flatnonzero(self.labels != UNLABELLED)
-
-    def relabelled(self, labels: Ints) -> "Study":
-        study = replace(self, labels=labels)
-        if "kernel" in vars(self):
-            vars(study)["kernel"] = self.kernel
-        return study
 
     def image(self, values: Array) -> Array:
         """One value a voxel, laid out on the grid."""
@@ -138,8 +127,9 @@ def prepare_study(recording: Recording, settings: TrialSettings) -> Study:
     data /= scale
     mask = np.zeros(recording.mask.shape, bool)
     mask.flat[np.flatnonzero(recording.mask)[columns]] = True
+    kernel = data @ data.T
     return Study(
-        classes, trials, labels, data, regressors, scale, columns, mask, lag_s, noise, settings
+        classes, trials, labels, data, kernel, regressors, scale, mask, lag_s, noise, settings
     )
 
 

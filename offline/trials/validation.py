@@ -1,7 +1,7 @@
 """Scores for held-out trials, computed wherever the workers are."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 
@@ -112,6 +112,6 @@ def permutation_p_value(
 
 
 def _accuracy_with(study: Study, labels: Ints) -> float:
-    study = study.relabelled(labels)
+    study = replace(study, labels=labels)
     scores = np.vstack([_score(study, Task((i,), ((i,),))) for i in study.known.tolist()])
     return Accuracy.of(scores, labels[study.known], len(scores)).balanced

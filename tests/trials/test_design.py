@@ -26,7 +26,6 @@ def test_targets_are_apart_and_have_the_longer_gaps():
     slots = np.flatnonzero([event.label == "?" for event in design.events])
     assert np.diff(onsets_s[slots]).min() >= 20
     assert np.mean(onsets_s[slots + 1] - onsets_s[slots]) > np.diff(onsets_s).mean()
-    assert design.target_gain > 1
 
 
 @pytest.mark.parametrize(
