@@ -43,9 +43,6 @@ def serve(
     console_port: Annotated[
         int, typer.Option(metavar="PORT", min=0, max=65535, help="The console's port.")
     ] = DEFAULT_CONSOLE_PORT,
-    blind: Annotated[
-        bool, typer.Option("--blind", help="The console does not tell sham from true feedback.")
-    ] = False,
 ) -> None:
     """Decode volumes as they come, publish the decisions and record each run, until Ctrl-C."""
     should_stop = _stop_on_signals()
@@ -64,7 +61,7 @@ def serve(
         events={"unit": event_unit, "label_column": label_column},
     )
     port = console_port if console else None
-    wiring = launch.Wiring(kind, source, out, publish, control, port, blind)
+    wiring = launch.Wiring(kind, source, out, publish, control, port)
     launch.serve(Choice(model, given, events), wiring, should_stop)
 
 

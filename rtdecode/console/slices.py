@@ -13,7 +13,9 @@ from rtdecode.volumes.volume import Volume
 
 N_SLICES = 12
 _MAX_PIXELS = 96  # Along a slice's side.
-_TINT = np.array([255, 170, 20])
+# The tint is also brighter than the tissue under it, for readers who see no colour.
+_TINT = np.array([255, 200, 30])
+_LIGHTEST_GREY = 175
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class Slicer:
         index = np.stack([x, y, z], axis=-1) @ to_stored[:3, :3].T + to_stored[:3, 3]
         self._index = tuple(np.moveaxis(np.rint(index).astype(int), -1, 0))
         self._points_mm = index @ first.affine[:3, :3].T + first.affine[:3, 3]
-        self._white = max(float(np.percentile(self._values(first), 99.5)), 1e-9) * 1.1
+        self._white = max(float(np.percentile(self._values(first), 99.5)), 1e-9)
         sizes_mm = np.linalg.norm((first.affine @ to_stored)[:3, :2], axis=0)
         self.aspect = float((np.ptp(right) + 1) * sizes_mm[0] / ((np.ptp(front) + 1) * sizes_mm[1]))
 
@@ -64,10 +66,10 @@ class Slicer:
     ) -> Array:
         """RGB bytes, (slices, rows, columns, 3)."""
         grey = np.clip(self._values(volume) / self._white, 0, 1)[..., None]
-        pixels = np.repeat(grey * 255, 3, axis=-1)
+        pixels = np.repeat(grey * _LIGHTEST_GREY, 3, axis=-1)
         if overlay:
             chosen = overlay.covers(self._points_mm, motion)
-            pixels[chosen] = (0.35 + 0.65 * grey[chosen]) * _TINT
+            pixels[chosen] = (0.6 + 0.4 * grey[chosen]) * _TINT
         return pixels.astype(np.uint8)
 
     def _values(self, volume: Volume) -> Floats:

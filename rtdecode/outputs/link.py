@@ -35,7 +35,9 @@ class Link:
             connected = await monitor.poll(int(1000 * _TIMEOUT_S))
             self._subscriber.disable_monitor()
         if not connected:
-            raise InputError(f"The outputs cannot reach {self._publish}. Check the firewall.")
+            raise InputError(
+                f"The service cannot be reached at {self._publish}. Check the firewall."
+            )
 
     async def receive(self, timeout_s: float) -> Message | None:
         """The next published message, or None if none comes in time."""
@@ -48,7 +50,7 @@ class Link:
         fields: Message = {}
         try:
             fields = parse()
-            reply = await self._request({**fields, "request": "marker"})
+            reply = await self.request({**fields, "request": "marker"})
         except InputError as error:
             reply = {"ok": False, "error": str(error)}
         if not reply["ok"]:
@@ -58,14 +60,15 @@ class Link:
 
     async def decision(self, run: str, volume: int) -> Message | None:
         """A decision from before this process started."""
-        reply = await self._request({"request": "messages", "run": run, "volume": volume})
+        reply = await self.request({"request": "messages", "run": run, "volume": volume})
         return next(iter(reply.get("messages", ())), None)
 
     def close(self) -> None:
         """Release the sockets."""
         self._context.destroy()
 
-    async def _request(self, request: Message) -> Message:
+    async def request(self, request: Message) -> Message:
+        """The reply, whose `ok` is false if the request was refused or not answered."""
         try:
             body = msgpack.packb(request)
         except (ValueError, OverflowError) as error:

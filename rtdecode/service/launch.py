@@ -46,7 +46,6 @@ class Wiring:
     publish: str
     control: str
     console_port: int | None = None
-    blind: bool = False
 
 
 def serve(choice: Choice, wiring: Wiring, should_stop: Callable[[], bool]) -> None:
@@ -73,7 +72,7 @@ def serve(choice: Choice, wiring: Wiring, should_stop: Callable[[], bool]) -> No
         if wiring.console_port is not None:
             from rtdecode.console.process import running_console
 
-            console = running_console(*addresses, wiring.console_port, wiring.blind)
+            console = running_console(*addresses, wiring.console_port)
             console_url = stack.enter_context(console)
 
         terminal = stack.enter_context(_operator_terminal())

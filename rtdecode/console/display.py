@@ -1,0 +1,40 @@
+"""What the participant's display may show, and for how long."""
+
+from protocols.messages import Message
+
+# A value outlives its TR by this much, so that a scanner's jitter does not make it blink.
+_SLACK_TRS = 0.5
+_SLACK_S = 0.5
+
+
+def lifetime_s(tr_s: float) -> float:
+    """How long a decision counts as current."""
+    return (1 + _SLACK_TRS) * tr_s + _SLACK_S
+
+
+class Display:
+    """Takes live messages only, never a run's past. Times are of one monotonic clock."""
+
+    def __init__(self) -> None:
+        self.tr_s: float | None = None
+        self._value: float | None = None
+        self._decided_at = 0.0
+        self._fresh = False
+
+    def take(self, message: Message, now: float) -> None:
+        kind = message["type"]
+        if kind == "decision":
+            self._decided_at, self._fresh = now, not message["late"]
+        elif kind in ("run_start", "run_end"):
+            self._fresh = False
+        if kind == "run_start":
+            self.tr_s = message["tr_s"]
+        elif kind in ("decision", "block"):
+            self._value = (message["feedback"] or {}).get("value")
+
+    def state(self, now: float) -> Message:
+        """The page blanks by itself after `lasts_s`, in case it hears no more."""
+        lasts_s = self._decided_at + lifetime_s(self.tr_s) - now if self.tr_s else 0.0
+        if not self._fresh or self._value is None or lasts_s <= 0:
+            return {"value": None, "lasts_s": 0}
+        return {"value": self._value, "lasts_s": lasts_s}

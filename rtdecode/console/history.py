@@ -1,0 +1,71 @@
+"""A whole run's curves in a bounded number of points."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from protocols.messages import Message
+
+MAX_POINTS = 1024
+_MEANS = ("time", "l_score", "feedback", "tx", "ty", "tz", "rx", "ry", "rz")
+_PEAKS = ("fd", "dvars", "latency_ms", "gap", "paused")
+COLUMNS = _MEANS + _PEAKS
+_PEAK_COLUMNS = slice(len(_MEANS), len(COLUMNS))
+
+
+class History:
+    """A point stands for `stride` volumes, and holds `COLUMNS` and then each class's probability.
+
+    When the points run out, neighbours merge. What signals trouble keeps its peak, so that one
+    jerk or one lost volume never averages away.
+    """
+
+    def __init__(self, classes: Sequence[str]) -> None:
+        self.stride = 1
+        self.n_volumes = 0
+        self._classes = classes
+        self._sums = np.zeros((MAX_POINTS, len(COLUMNS) + len(classes)))
+        self._counts = np.zeros_like(self._sums)
+        self._peaks = np.full((MAX_POINTS, len(_PEAKS)), np.nan)
+
+    def add(self, decision: Message) -> None:
+        if self.n_volumes == MAX_POINTS * self.stride:
+            self._merge()
+        point, values = self.n_volumes // self.stride, np.array(self._values(decision), float)
+        self._sums[point] += np.nan_to_num(values)
+        self._counts[point] += np.isfinite(values)
+        self._peaks[point] = np.fmax(self._peaks[point], values[_PEAK_COLUMNS])
+        self.n_volumes += 1
+
+    def points(self, first: int = 0) -> list[list[float | None]]:
+        """The points from number `first` on. The last one may still change."""
+        rows = slice(first, -(-self.n_volumes // self.stride))
+        values = self._sums[rows] / np.where(self._counts[rows], self._counts[rows], np.nan)
+        values[:, _PEAK_COLUMNS] = self._peaks[rows]
+        points: list[list[float | None]] = np.where(
+            np.isnan(values), np.array(None), values.round(5)
+        ).tolist()
+        return points
+
+    def _values(self, decision: Message) -> list[float | None]:
+        feedback, chances = decision["feedback"] or {}, decision["probabilities"] or {}
+        return [
+            decision["time"],
+            decision["l_score"],
+            feedback.get("value"),
+            *(decision["motion"] or [None] * 6),
+            decision["fd"],
+            decision["dvars"],
+            decision["latency_ms"],
+            decision["status"] in ("motion", "missing"),
+            feedback.get("paused"),
+            *map(chances.get, self._classes),
+        ]
+
+    def _merge(self) -> None:
+        half = MAX_POINTS // 2
+        for table in (self._sums, self._counts):
+            table[:half], table[half:] = table[::2] + table[1::2], 0
+        self._peaks[:half] = np.fmax(self._peaks[::2], self._peaks[1::2])
+        self._peaks[half:] = np.nan
+        self.stride *= 2

@@ -1,0 +1,80 @@
+"""The console's look at the volumes that a record has saved."""
+
+import base64
+import io
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from protocols.errors import InputError
+from protocols.messages import Message
+from rtdecode.arrays import Array
+from rtdecode.console.slices import Overlay, Slicer
+from rtdecode.console.snr import WINDOW_VOLUMES, TemporalSnr
+from rtdecode.model_file import load_model
+from rtdecode.record.volume_files import VolumeFiles
+from rtdecode.volumes.volume import Volume
+
+
+def find_overlay(path: str | None, checksum: str | None) -> Overlay | None:
+    """The voxels of the model with that checksum; None if the file is gone or is another model."""
+    with suppress(InputError, OSError):
+        if path and checksum and (model := load_model(path)).checksum == checksum:
+            voxels = np.zeros(model.mask.shape, bool)
+            voxels.flat[model.voxels] = True
+            return Overlay(voxels, model.reference.affine)
+    return None
+
+
+class Images:
+    """Slices and temporal SNR of one run. Of its record, only the raw volumes are opened."""
+
+    def __init__(self, record: Path) -> None:
+        self._files = VolumeFiles(record)
+        self._next = 0
+        self._slicer: Slicer | None = None
+        self._snr: TemporalSnr | None = None
+        self._shown: Message | None = None
+
+    def update(self, decision: Message, overlay: Overlay | None) -> Message | None:
+        """The page's section, as of this decision if its volume is saved by now."""
+        number = decision["volume"]
+        if number < self._next or not self._files.is_settled(number):
+            return self._shown
+        volume = None
+        for earlier in range(max(self._next, number + 1 - WINDOW_VOLUMES), number + 1):
+            volume = self._take(earlier)
+        self._next = number + 1
+        if volume and self._slicer and self._snr:
+            # Without its motion, there is no telling where in this volume the voxels lie.
+            overlay = overlay if decision["motion"] else None
+            slices = self._slicer.draw(volume, overlay, decision["motion"])
+            self._shown = {
+                "volume": number,
+                "png": _png(np.vstack(list(slices))),
+                "n_slices": len(slices),
+                "aspect": self._slicer.aspect,
+                "has_overlay": overlay is not None,
+                "snr": self._snr.value(),
+            }
+        return self._shown
+
+    def _take(self, number: int) -> Volume | None:
+        try:
+            volume = self._files.load(number)
+        except InputError:
+            return None
+        if volume is None or not (volume.data > 0).any():
+            return None
+        if self._slicer is None or self._snr is None or not self._slicer.fits(volume):
+            self._slicer, self._snr = Slicer(volume), TemporalSnr(volume.data)
+        self._snr.add(number, volume.data)
+        return volume
+
+
+def _png(pixels: Array) -> str:
+    buffer = io.BytesIO()
+    Image.fromarray(pixels).save(buffer, "PNG", compress_level=1)
+    return base64.b64encode(buffer.getvalue()).decode("ascii")

@@ -1,0 +1,139 @@
+// The run over time: a lane for each class, with its own blocks boxed, then feedback and L-score.
+
+import { COLOURS, INK, Pen, QUIET, RULE, WARN, roundUp } from "./pen.js";
+import { clock, fixed, percent } from "./words.js";
+
+const MIN_BLOCK_S = 6;
+const TICKS_S = [10, 30, 60, 120, 300, 600, 1800, 3600, 18000];
+
+// Volumes that the axes have room for: the planned run, or else half a minute more at a time.
+export function span({ run, latest }) {
+  const tr_s = run.tr_s ?? 1;
+  const planned_s = Math.max(0, ...run.events.map((event) => event.onset + event.duration));
+  const done_s = ((latest?.volume ?? 0) + 1) * tr_s;
+  return Math.ceil((Math.ceil(Math.max(planned_s + 10, done_s, 60) / 30) * 30) / tr_s);
+}
+
+export function drawLanes(state, isLive) {
+  const pen = new Pen("lanes");
+  const { rem } = pen;
+  if (!state.run) {
+    pen.text("No run yet", pen.width / 2, pen.height / 2, { size: 2, align: "center" });
+    return;
+  }
+  const { run, points, stride } = state;
+  const [left, right, bottom] = [10 * rem, pen.width - 5.5 * rem, pen.height - 1.6 * rem];
+  const end_s = span(state) * (run.tr_s ?? 1);
+  const x = (time_s) => left + (right - left) * Math.min(Math.max(time_s / end_s, 0), 1);
+  const plot = { pen, points: points.filter((point) => point.time >= 0), left, right, x };
+  const blocks = blocksOf(state);
+
+  let top = drawBlockStrip(plot, blocks);
+  const lanes = lanesOf(state, isLive ? state.latest : null, blocks);
+  const unit = (bottom - top) / lanes.reduce((sum, lane) => sum + lane.weight, 0);
+  for (const lane of lanes) {
+    const height = unit * lane.weight;
+    drawLane(plot, lane, top, height - Math.min(0.55 * rem, height / 6));
+    top += height;
+  }
+  const step_s = TICKS_S.find((step) => end_s / step <= 12) ?? roundUp(end_s / 10);
+  for (let time_s = 0; time_s <= end_s; time_s += step_s) {
+    pen.text(clock(time_s), x(time_s), bottom + 0.7 * rem, { size: 1.05, align: "center" });
+  }
+  if (stride > 1) pen.text(`${stride} volumes a point`, 0, bottom + 0.7 * rem);
+  for (const point of plot.points.filter((point) => point.gap)) {
+    pen.text("✕", x(point.time), 2.6 * rem, { size: 1.1, colour: WARN, align: "center" });
+  }
+  if (isLive && points.length) {
+    const now = x(points.at(-1).time);
+    pen.line([[now, 0], [now, bottom - 0.4 * rem]], INK, { width: 1.5 });
+  }
+}
+
+// The planned events, then those that markers brought, and the block under way.
+function blocksOf({ run, results, latest }) {
+  const blocks = new Map();
+  const add = (onset, duration, label) => {
+    const key = `${onset.toFixed(2)} ${label}`;
+    if (!blocks.has(key)) blocks.set(key, { onset, duration, label });
+  };
+  for (const { onset, duration, label } of run.events) add(onset, duration, label);
+  for (const { onset, duration, target } of results) add(onset, duration, target);
+  if (latest?.block) add(latest.block.onset, latest.time - latest.block.onset, latest.block.target);
+  return [...blocks.values()];
+}
+
+function lanesOf({ run, points }, now, blocks) {
+  // A trial's response comes after it, so only blocks are stressed.
+  const task = blocks.filter((b) => run.classes.includes(b.label) && b.duration >= MIN_BLOCK_S);
+  const lanes = run.classes.map((name, index) => ({
+    name,
+    weight: 1,
+    colour: COLOURS[index % COLOURS.length],
+    read: (point) => point.chances[index],
+    now: percent(now?.probabilities?.[name]),
+    wins: now?.label === name,
+    task,
+    chance: 1 / run.classes.length,
+    blocks: blocks.filter((block) => block.label === name),
+  }));
+  const extra = (name, key, text, highest) => ({
+    name,
+    weight: run.classes.length > 5 ? 1 : 0.6,
+    colour: QUIET,
+    read: (point) => (point[key] == null ? null : point[key] / highest),
+    now: text,
+    blocks: run.classes.length ? [] : blocks,
+  });
+  const highest = (key, least) => Math.max(least, ...points.map((point) => point[key]));
+  if (points.some((point) => point.paused != null)) {
+    lanes.push({ ...extra("Feedback", "feedback", percent(now?.feedback?.value), 1), pauses: true });
+  }
+  lanes.push(
+    run.classes.length
+      ? extra("L-score", "l_score", fixed(now?.l_score, 1), highest("l_score", 1))
+      : extra("Displacement", "fd", fixed(now?.fd, 2), highest("fd", 0.5)),
+  );
+  return lanes;
+}
+
+function drawBlockStrip({ pen, x }, blocks) {
+  const height = 1.7 * pen.rem;
+  pen.text("Blocks", 0, height / 2, { size: 1.3 });
+  for (const { onset, duration, label } of blocks) {
+    const width = Math.max(x(onset + duration) - x(onset) - 1, 1.5);
+    pen.box(x(onset), 0, width, height, "#3a4656");
+    if (width < 2 * pen.rem) continue;
+    const style = { size: 1.05, colour: INK, align: "center", room: width - 4 };
+    pen.text(label ?? "?", x(onset) + width / 2, height / 2, style);
+  }
+  return height + 0.55 * pen.rem;
+}
+
+function drawLane({ pen, points, left, right, x }, lane, top, height) {
+  const y = (share) => top + height * (1 - share);
+  pen.box(left, top, right - left, height, "#10151c");
+  for (const { onset, duration } of lane.blocks) {
+    const width = Math.max(x(onset + duration) - x(onset), 1.5);
+    pen.box(x(onset), top, width, height, RULE, width > 8 && "#7d8a9c");
+  }
+  if (lane.chance) {
+    const level = y(lane.chance);
+    pen.line([[left, level], [right, level]], "#7d8a9c", { width: 1, dash: [2, 5] });
+  }
+  const curve = (read) => points.map((p) => (read(p) == null ? null : [x(p.time), y(read(p))]));
+  const drawCurve = () => pen.line(curve(lane.read), lane.colour, { floor: y(0) });
+  // Rest is no class, so some class wins there too: that should not catch the eye.
+  const spans = (lane.task ?? []).map(({ onset, duration }) => [x(onset), x(onset + duration)]);
+  if (spans.length) pen.stressed(spans, drawCurve);
+  else drawCurve();
+  if (lane.pauses) {
+    pen.line(curve((point) => (point.paused ? 0.5 : null)), WARN, { width: 5, dash: [5, 4] });
+  }
+  const size = Math.min(lane.chance ? 1.8 : 1.3, (0.8 * height) / pen.rem);
+  const style = { size, colour: lane.colour, weight: lane.chance ? 600 : 400 };
+  const named = { ...style, size: lane.name.length > 9 ? Math.min(size, 1.3) : size };
+  pen.text(lane.name, 0, y(0.5), { ...named, room: left - 0.6 * pen.rem });
+  const value = { size, align: "right", colour: lane.wins ? INK : QUIET, weight: lane.wins ? 700 : 400 };
+  pen.text(lane.now, pen.width, y(0.5), value);
+}

@@ -1,0 +1,106 @@
+// The large figures, and the list of results. A figure about "now" is blank unless it is live.
+
+import { NONE, clock, fixed, percent } from "./words.js";
+
+const MUCH_MOTION_MM = 0.5;
+const STATUSES = { uncertain: "Uncertain", warmup: "Warming up", motion: "Motion", missing: "Missing" };
+const TILES = { decoded, feedback, score, confidence, movement, snr, latency };
+
+export function showTiles(state, isLive) {
+  const now = isLive ? state.latest : null;
+  for (const [id, tile] of Object.entries(TILES)) {
+    const { title, value = NONE, unit, share, note = "", warn } = state.run ? tile(state, now) : {};
+    const [heading, output, meter, caption] = document.getElementById(id).children;
+    output.parentElement.classList.toggle("warn", Boolean(warn));
+    if (title) heading.textContent = title;
+    output.textContent = output.title = value;
+    caption.textContent = caption.title = note;
+    if (unit && value !== NONE) output.dataset.unit = unit;
+    else delete output.dataset.unit;
+    if (share == null) meter.removeAttribute("value");
+    else meter.value = share;
+  }
+}
+
+function decoded({ run }, now) {
+  const warn = now && ["motion", "missing"].includes(now.status);
+  if (!run.classes.length && !warn) return { note: "no model: recording only" };
+  if (!now) return {};
+  const scores = `confidence ${percent(now.confidence)} · L-score ${fixed(now.l_score, 2)}`;
+  return {
+    value: now.label ?? STATUSES[now.status],
+    share: now.confidence,
+    note: now.confidence == null ? (now.reason ?? "") : scores,
+    warn,
+  };
+}
+
+function feedback({ service }, now) {
+  if (service.paused || now?.feedback?.paused) return { value: "Paused", warn: true };
+  if (!now?.feedback) return { note: now ? "none in this run" : "" };
+  const { value, target, level, source } = now.feedback;
+  const about = source === "decoder" ? target && `for ${target}` : `from ${source}`;
+  const notes = [value == null ? "nothing shown" : about, level != null && `level ${level}`];
+  return { value: percent(value), share: value, note: notes.filter(Boolean).join(" · ") };
+}
+
+function score({ run, figures: { n_right, n_scored } }) {
+  const kind = n_scored.trial ? "trial" : "block";
+  const title = n_scored.trial ? "Trials right" : "Blocks right";
+  const note = run.classes.length ? `chance ${percent(1 / run.classes.length)}` : "";
+  if (!n_scored[kind]) return { title, note };
+  const share = n_right[kind] / n_scored[kind];
+  return { title, value: `${n_right[kind]}`, unit: `of ${n_scored[kind]}`, share, note };
+}
+
+function confidence({ run, figures }) {
+  const usual = run.localizer_confidence;
+  return {
+    value: percent(figures.confidence),
+    share: figures.confidence,
+    note: usual == null ? "" : `localizer ${percent(usual)}`,
+    warn: figures.confidence_is_low,
+  };
+}
+
+function movement({ figures }, now) {
+  return {
+    value: fixed(now?.fd, 2),
+    unit: "mm",
+    share: now?.fd == null ? null : now.fd / MUCH_MOTION_MM,
+    note: `mean ${fixed(figures.mean_fd_mm, 2)} · ${figures.statuses.motion ?? 0} spoiled`,
+    warn: now?.fd > MUCH_MOTION_MM,
+  };
+}
+
+function snr({ images }, now) {
+  const note = now?.dvars == null ? "" : `DVARS ${fixed(now.dvars, 2)}%`;
+  return { value: fixed(now && images?.snr, 0), note };
+}
+
+function latency({ run, figures }, now) {
+  const share = now && run.tr_s ? now.latency_ms / 1000 / run.tr_s : null;
+  const ofTr = share == null ? "" : `${fixed(100 * share, 1)}% of TR · `;
+  return {
+    value: fixed(now?.latency_ms, now?.latency_ms < 100 ? 1 : 0),
+    unit: "ms",
+    share,
+    note: `${ofTr}${figures.n_late} late`,
+    warn: now?.late || share > 0.5,
+  };
+}
+
+export function showResults(results) {
+  const items = results.map(({ type, onset, target, label, confidence, right }) => {
+    const item = document.createElement("li");
+    const [kind, sign] = right == null ? ["", "·"] : right ? ["right", "✓"] : ["wrong", "✕"];
+    const found = right ? label : [target, label ?? "no result"].filter(Boolean).join(" → ");
+    item.className = kind;
+    item.title = `${type} at ${onset} s: ${found}`;
+    for (const text of [sign, `${type} ${clock(onset)}`, found, percent(confidence)]) {
+      item.appendChild(document.createElement("span")).textContent = text;
+    }
+    return item;
+  });
+  document.getElementById("results").replaceChildren(...items.reverse());
+}
