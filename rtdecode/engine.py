@@ -96,14 +96,15 @@ class Engine:
             "fd": alignment.fd_mm if alignment else None,
             "dvars": screened.dvars,
         }
-        self._n_volumes += 1
         probabilities = features = None
         if self._classifier:
             probabilities, features = self._classifier.decide(screened, message)
         elif not screened.problem:
             message["probabilities"] = {}
         message["block"] = self._blocks.step(time_s, probabilities, features)
-        return self._feedback.decision(message, screened.volume, alignment)
+        message = self._feedback.decision(message, screened.volume, alignment)
+        self._n_volumes += 1  # Last, so that a volume that fails can be given again as lost.
+        return message
 
     def follow_up(self) -> list[Message]:
         """The blocks and trials that the last volume completed. No decision waits for them."""
