@@ -18,6 +18,8 @@ from rtdecode.record.reader import Record
 _BIDS_VERSION = "1.10.0"
 _DESCRIPTION = "dataset_description.json"
 _DERIVATIVES = Path("derivatives", "rtdecode")
+# BIDS has no names yet for tables derived from fMRI, so these follow fMRIPrep's.
+_UNNAMED = b"*_timeseries.*\n*_events.*\n"
 _README = """\
 Functional runs that rtdecode recorded in real time, as the scanner exported them.
 
@@ -48,8 +50,7 @@ def export_records(
             (staged / "README").write_text(_README, encoding="utf-8")
         if not (out / _DERIVATIVES / _DESCRIPTION).exists():
             _describe(staged / _DERIVATIVES, "derivative")
-            # BIDS has no suffix yet for such tables; this one is fMRIPrep's.
-            (staged / _DERIVATIVES / ".bidsignore").write_text("*_timeseries.*\n", encoding="utf-8")
+            (staged / _DERIVATIVES / ".bidsignore").write_bytes(_UNNAMED)
         _move_in(staged, out)
     _check_participants(out / "participants.tsv", entities.subject)
     return [out / named(stem, "bold.nii.gz") for stem in stems]

@@ -88,9 +88,9 @@ def _scores(figures: Figures) -> list[tuple[str, str]]:
     ]
     if figures.confidence.count:
         scores.append(("Task volumes right", f"{figures.volume_hits.mean:.0%}"))
-        usual = figures.localizer_confidence
-        name = "Mean confidence" + ("" if usual is None else f" (localizer {usual:.0%})")
-        scores.append((name, f"{figures.confidence.mean:.0%}"))
+        both = (figures.confidence.mean, figures.localizer_confidence)
+        text = " / ".join("-" if mean is None else f"{mean:.0%}" for mean in both)
+        scores.append(("Confidence: run / localizer", text))
     return scores
 
 
@@ -113,7 +113,7 @@ def _decoding(log: RecordedLog) -> list[str | Table | Picture]:
     if not figures.classes:
         return ["No model was loaded: the run was only recorded."]
     caption = (
-        "Each class's probability. Its own blocks and trials are shaded, and the dotted line is "
+        "Each class's probability. Its own blocks and trials are boxed, and the dotted line is "
         f"chance ({1 / len(figures.classes):.0%}). Gaps are volumes with no probabilities."
     )
     rows = [
@@ -140,7 +140,7 @@ def _feedback(log: RecordedLog) -> list[str | Table | Picture]:
         f"{len(values)} of {len(log.decisions)} decisions carried a value, with a mean of "
         f"{statistics.fmean(values):.2f}. Feedback was paused for {n_paused} volumes."
     )
-    caption = f"Feedback from the {given[0]['source']}. Blocks are shaded; crosses mark a pause."
+    caption = f"Feedback from the {given[0]['source']}. Blocks are boxed; crosses mark a pause."
     return [text, Picture(run_plots.plot_feedback(log), caption)]
 
 

@@ -23,7 +23,7 @@ def plot_probabilities(log: RecordedLog) -> Figure:
     for index, (name, axes) in enumerate(zip(classes, rows, strict=False)):
         chances = _field(log, "probabilities", name)
         _shade(axes, [result for result in log.figures.results if result["target"] == name])
-        axes.fill_between(times_s, chances, color=colour(index), alpha=0.45, linewidth=0)
+        axes.fill_between(times_s, chances, color=colour(index), alpha=0.3, linewidth=0)
         axes.plot(times_s, chances, color=colour(index), linewidth=1.2)
         axes.axhline(1 / len(classes), color="grey", linestyle=":", linewidth=0.8)
         axes.set(ylim=(0, 1.02), yticks=[0, 1])
@@ -46,6 +46,7 @@ def plot_feedback(log: RecordedLog) -> Figure:
         axes.plot(times_s, values, ".-", linewidth=1.2, markersize=3)
         _mark(axes, times_s[paused])
         _name(axes, key.title())
+    rows[0].set_ylim(-0.05, 1.05)
     rows[-1].set_xlabel("Time that the decision is about (s)")
     return figure
 
@@ -78,6 +79,8 @@ def plot_latency(log: RecordedLog) -> Figure:
     """On a logarithmic scale, since it should lie far below the TR."""
     figure, (axes,) = _rows(1, 1.7)
     axes.semilogy(np.maximum(_series(log, lambda d: d["latency_ms"]), 0.01), ".", markersize=4)
+    axes.yaxis.set_major_formatter("{x:g}")  # The default needs math text, which is off.
+    axes.minorticks_off()
     if tr_s := log.start["tr_s"]:
         axes.axhline(1000 * tr_s, color=colour(5), linestyle="--", label="TR")
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
@@ -114,12 +117,15 @@ def _rows(count: int, height_in: float) -> tuple[Figure, list[Axes]]:
 def _name(axes: Axes, text: str) -> None:
     printable = "".join(c if c.isprintable() else " " for c in text)
     label = textwrap.fill(printable, 16, max_lines=3, placeholder="…")
-    axes.set_ylabel(label, rotation=0, ha="right", va="center")
+    axes.set_ylabel(label, rotation=0, ha="right", va="center", labelpad=10)
 
 
 def _shade(axes: Axes, results: Sequence[Message]) -> None:
     spans = [(result["onset"], max(result["duration"], 0.5)) for result in results]
-    axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=_SHADE, zorder=0)
+    heights = axes.get_xaxis_transform()
+    axes.broken_barh(
+        spans, (0, 1), transform=heights, facecolor=_SHADE, edgecolor="#526071", zorder=0
+    )
 
 
 def _mark(axes: Axes, places: Sequence[float] | Floats) -> None:

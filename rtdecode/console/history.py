@@ -7,7 +7,7 @@ import numpy as np
 from protocols.messages import Message
 
 MAX_POINTS = 1024
-_MEANS = ("time", "l_score", "feedback", "tx", "ty", "tz", "rx", "ry", "rz")
+_MEANS = ("volume", "time", "l_score", "feedback", "tx", "ty", "tz", "rx", "ry", "rz")
 _PEAKS = ("fd", "dvars", "latency_ms", "gap", "paused")
 COLUMNS = _MEANS + _PEAKS
 _PEAK_COLUMNS = slice(len(_MEANS), len(COLUMNS))
@@ -50,6 +50,7 @@ class History:
     def _values(self, decision: Message) -> list[float | None]:
         feedback, chances = decision["feedback"] or {}, decision["probabilities"] or {}
         return [
+            decision["volume"],
             decision["time"],
             decision["l_score"],
             feedback.get("value"),

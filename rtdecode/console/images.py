@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -38,12 +39,13 @@ class Images:
         self._snr: TemporalSnr | None = None
         self._shown: Message | None = None
 
-    def update(self, decision: Message, overlay: Overlay | None) -> Message | None:
-        """The page's section, as of this decision if its volume is saved by now."""
-        number = decision["volume"]
-        if number < self._next or not self._files.is_settled(number):
+    def update(self, decisions: Sequence[Message], overlay: Overlay | None) -> Message | None:
+        """The page's section, as of the last of these decisions whose volume is saved by now."""
+        new = (decision for decision in reversed(decisions) if decision["volume"] >= self._next)
+        decision = next((d for d in new if self._files.is_settled(d["volume"])), None)
+        if decision is None:
             return self._shown
-        volume = None
+        number, volume = decision["volume"], None
         for earlier in range(max(self._next, number + 1 - WINDOW_VOLUMES), number + 1):
             volume = self._take(earlier)
         self._next = number + 1

@@ -145,10 +145,10 @@ class Monitor:
         if (checksum := status["model_checksum"]) != self._overlay_checksum:
             self._overlay = await asyncio.to_thread(find_overlay, status["model"], checksum)
             self._overlay_checksum = checksum
-        if not (self.view and self.view.latest and self._images):
+        if not (self.view and self._images):
             return None
         overlay = self._overlay if self.view.start["model_checksum"] == checksum else None
-        return await asyncio.to_thread(self._images.update, self.view.latest, overlay)
+        return await asyncio.to_thread(self._images.update, self.view.recent, overlay)
 
     def _service(self, status: Message) -> Message:
         state, age_s = status["state"], time.monotonic() - self._decided_at

@@ -9,6 +9,7 @@ from rtdecode.console.history import COLUMNS, History
 _MAX_EVENTS = 2000
 _MAX_RESULTS = 500
 _MAX_ALARMS = 20
+_MAX_RECENT = 20  # Decisions, for a disk that saves their volumes late.
 _RESULT_FIELDS = ("type", "onset", "duration", "target", "label", "confidence")
 
 
@@ -20,16 +21,21 @@ class RunView:
         self.start = start
         self.next_seq = 1
         self.history = History(start["classes"])
-        self.latest: Message | None = None
+        self.recent: deque[Message] = deque(maxlen=_MAX_RECENT)
         self.alarms: deque[Message] = deque(maxlen=_MAX_ALARMS)
         self._figures = Figures(start, _MAX_RESULTS)
         self._end_reason: str | None = None
+
+    @property
+    def latest(self) -> Message | None:
+        return self.recent[-1] if self.recent else None
 
     def add(self, message: Message) -> None:
         self.next_seq = message["seq"] + 1
         self._figures.add(message)
         if message["type"] == "decision":
-            self.latest, self._end_reason = message, None
+            self._end_reason = None
+            self.recent.append(message)
             self.history.add(message)
         elif message["type"] == "alarm":
             self.alarms.append(message)

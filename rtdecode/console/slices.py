@@ -73,7 +73,8 @@ class Slicer:
         return pixels.astype(np.uint8)
 
     def _values(self, volume: Volume) -> Floats:
-        return np.nan_to_num(volume.data[self._index].astype(float), posinf=0, neginf=0)
+        values: Floats = volume.data[self._index].astype(float)
+        return np.nan_to_num(values, posinf=0, neginf=0)
 
 
 def _places(brain: Bools) -> list[Ints]:
@@ -85,5 +86,6 @@ def _places(brain: Bools) -> list[Ints]:
         start = max(found[axis].min() - margin, 0)
         stop = min(found[axis].max() + margin + 1, brain.shape[axis])
         places.append(np.arange(start, stop, (stop - start - 1) // _MAX_PIXELS + 1))
-    heights = np.linspace(*np.percentile(found[2], [1, 99]), N_SLICES)
+    lowest, highest = np.percentile(found[2], [1, 99])
+    heights = np.linspace(lowest, highest, N_SLICES)
     return [*places, np.unique(np.rint(heights).astype(int))]

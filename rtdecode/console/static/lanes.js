@@ -80,11 +80,13 @@ function lanesOf({ run, points }, now, blocks) {
   const extra = (name, key, text, highest) => ({
     name,
     weight: run.classes.length > 5 ? 1 : 0.6,
-    colour: QUIET,
+    colour: run.classes.length ? QUIET : COLOURS[0],
     read: (point) => (point[key] == null ? null : point[key] / highest),
     now: text,
     blocks: run.classes.length ? [] : blocks,
   });
+  // Motion shows at once, unlike the response that a decision's time allows for.
+  const acquired = (point) => point.volume * (run.tr_s ?? 1);
   const highest = (key, least) => Math.max(least, ...points.map((point) => point[key]));
   if (points.some((point) => point.paused != null)) {
     lanes.push({ ...extra("Feedback", "feedback", percent(now?.feedback?.value), 1), pauses: true });
@@ -92,7 +94,7 @@ function lanesOf({ run, points }, now, blocks) {
   lanes.push(
     run.classes.length
       ? extra("L-score", "l_score", fixed(now?.l_score, 1), highest("l_score", 1))
-      : extra("Displacement", "fd", fixed(now?.fd, 2), highest("fd", 0.5)),
+      : { ...extra("Displacement", "fd", fixed(now?.fd, 2), highest("fd", 0.5)), when: acquired },
   );
   return lanes;
 }
@@ -121,7 +123,8 @@ function drawLane({ pen, points, left, right, x }, lane, top, height) {
     const level = y(lane.chance);
     pen.line([[left, level], [right, level]], "#7d8a9c", { width: 1, dash: [2, 5] });
   }
-  const curve = (read) => points.map((p) => (read(p) == null ? null : [x(p.time), y(read(p))]));
+  const when = lane.when ?? ((point) => point.time);
+  const curve = (read) => points.map((p) => (read(p) == null ? null : [x(when(p)), y(read(p))]));
   const drawCurve = () => pen.line(curve(lane.read), lane.colour, { floor: y(0) });
   // Rest is no class, so some class wins there too: that should not catch the eye.
   const spans = (lane.task ?? []).map(({ onset, duration }) => [x(onset), x(onset + duration)]);

@@ -3,6 +3,7 @@
 import { NONE, clock, fixed, percent } from "./words.js";
 
 const MUCH_MOTION_MM = 0.5;
+const MAX_LAG_VOLUMES = 20;
 const STATUSES = { uncertain: "Uncertain", warmup: "Warming up", motion: "Motion", missing: "Missing" };
 const TILES = { decoded, feedback, score, confidence, movement, snr, latency };
 
@@ -75,7 +76,8 @@ function movement({ figures }, now) {
 
 function snr({ images }, now) {
   const note = now?.dvars == null ? "" : `DVARS ${fixed(now.dvars, 2)}%`;
-  return { value: fixed(now && images?.snr, 0), note };
+  const isCurrent = now && images && now.volume - images.volume <= MAX_LAG_VOLUMES;
+  return { value: fixed(isCurrent ? images.snr : null, 0), note };
 }
 
 function latency({ run, figures }, now) {

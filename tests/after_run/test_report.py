@@ -1,0 +1,73 @@
+import re
+import shutil
+
+import pytest
+
+from offline.recorded import ranges
+from offline.reports.run import write_run_report
+from protocols.errors import InputError
+from tests.support.browser import chromium
+from tests.support.command import refuse, succeed
+from tests.support.service import read_log
+
+
+def text_of(tmp_path, record, **options):
+    write_run_report(tmp_path / "page.html", record, **options)
+    return re.sub(r"base64,[^\"]+", "", (tmp_path / "page.html").read_text(encoding="utf-8"))
+
+
+def blocks_right(record):
+    blocks = [b for b in read_log(record, "block") if b["target"] in ("face", "house", "tool")]
+    return f"{sum(b['label'] == b['target'] for b in blocks)} of {len(blocks)}"
+
+
+def test_the_page_stands_alone_and_tells_of_the_run(records, tmp_path):
+    path, requests = tmp_path / "page.html", []
+    succeed("report", records.live, "--out", path)
+    with chromium() as browser:
+        page = browser.new_page()
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(path.as_uri())
+        text = page.text_content("body")
+        assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 5
+        assert page.locator("script").count() == 0
+    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+    assert f"2 of {len(records.volumes)} volumes went missing." in text
+    assert f"Blocks right{blocks_right(records.live)}" in text
+    assert "30-31" in text
+    assert records.odd_label in text
+    assert "Jane" not in text
+
+
+def test_sham_is_told_only_on_request(records, tmp_path):
+    assert not re.search("sham|yoke|donor", text_of(tmp_path, records.sham), re.IGNORECASE)
+    told = text_of(tmp_path, records.sham, unblind=True).split("This was a sham run")[1]
+    assert f"Blocks right</td><td>{blocks_right(records.live)}" in told
+
+
+def test_a_decoded_run_has_no_images_or_latency(records, tmp_path):
+    text = text_of(tmp_path, records.decoded, unblind=True)
+    assert 'class="verdict good"' in text
+    assert "not a sham run" in text
+    assert "Temporal SNR" not in text
+    assert "Latency" not in text
+
+
+def test_a_run_with_no_model_that_was_cut_off(records, tmp_path):
+    log = shutil.copytree(records.collected, tmp_path / "run") / "decisions.jsonl"
+    log.write_bytes(log.read_bytes()[:-20])
+    text = text_of(tmp_path, log.parent)
+    assert "No model was loaded" in text
+    assert "has no end" in text
+    assert "Temporal SNR" in text
+    log.write_text('{"type": "decision"}\n')
+    with pytest.raises(InputError, match="damaged"):
+        text_of(tmp_path, log.parent)
+
+
+def test_only_a_page_can_be_overwritten(records):
+    assert "ends in .html" in refuse("report", records.live, "--out", records.live / "record.json")
+
+
+def test_ranges():
+    assert ranges([0, 3, 7, 8, 9]) == "0, 3, 7-9"
