@@ -154,7 +154,7 @@ def _tableau_row(
     first: Floats, sweeps: Floats, inverse_pivots: Floats, count: int, j: int
 ) -> Floats:
     """Row j after `count` sweeps, built where the next sweep is to be stored."""
-    row = sweeps[count]
+    row: Floats = sweeps[count]
     for k in range(len(row)):
         row[k] = first[k]
     for t in range(count % 4):
@@ -178,10 +178,10 @@ def _worst(values: Floats, low: Floats, high: Floats, diagonal: Floats, merits: 
         excess = max(low[k] - values[k], values[k] - high[k], np.float32(0))
         merits[k] = excess * excess / (abs(diagonal[k]) + np.float32(_LEAST_PIVOT))
     # Positive floats order as their bits do, and a search of integers vectorises.
-    bits, best = merits.view(np.int32), 0
+    bits, best = merits.view(np.int32), np.int64(0)
     for k in range(len(bits)):
-        best = max(best, (np.int64(bits[k]) << 32) | k)
-    return best & 0xFFFFFFFF if best >> 32 else -1
+        best = max(best, np.int64(bits[k] << 32 | k))
+    return int(best & 0xFFFFFFFF) if best >> 32 else -1
 
 
 @_kernel

@@ -69,10 +69,10 @@ def confound_features(confound: Confound, localizer: Localizer) -> Floats:
         raise InputError(f"The confound '{confound.name}' has no values. Check the column.")
     if None not in numbers.values():
         column = np.array([numbers.get(cell, np.nan) for cell in cells], float)
-        return np.nan_to_num(column - np.nanmean(column))[:, None]
+        return np.asarray(np.nan_to_num(column - np.nanmean(column))[:, None])
     if len(numbers) > MAX_CLASSES:
         raise InputError(
             f"The confound '{confound.name}' has {len(numbers)} different values, and not all are "
             f"numbers. Give numbers, or at most {MAX_CLASSES} categories."
         )
-    return np.equal.outer(np.array(cells), np.array(sorted(numbers))).astype(float)
+    return np.asarray(np.equal.outer(np.array(cells), np.array(sorted(numbers))), float)

@@ -58,13 +58,13 @@ def split_as_training_does(localizer: Localizer, n_folds: int | None) -> Splitti
 def make_split(
     name: str, localizer: Localizer, paths: Sequence[Path], n_folds: int | None, seed: int
 ) -> Splitting:
-    """Frames and blocks are dealt into folds at random, and larger units are left out in turn."""
+    """Units inside runs are dealt into folds at random; runs and sessions go in their order."""
     classes = np.concatenate([labels.classes for labels in localizer.labels])
     units, in_class = _units(name, localizer, paths), classes >= 0
     present = np.unique(units[in_class])
     ranks = np.minimum(np.searchsorted(present, units), len(present) - 1)
-    is_random = name in ("frame", "block")
-    n_folds = min(n_folds or (_RANDOM_FOLDS if is_random else len(present)), len(present))
+    is_random, is_small = name not in ("run", "session"), name in ("frame", "block")
+    n_folds = min(n_folds or (_RANDOM_FOLDS if is_small else len(present)), len(present))
     ends = np.cumsum([len(labels.classes) for labels in localizer.labels])[:-1]
     rng = np.random.default_rng(seed)
     for _ in range(_RANDOM_TRIES if is_random else 1):

@@ -43,7 +43,9 @@ def neighbours(mask: Bools) -> Ints:
     )
 
 
-def _score(features: Floats, labels: Ints, splits: list[tuple[Ints, Ints]], cubes: Ints) -> Floats:
+def _score(
+    features: Floats, labels: Ints, splits: Sequence[tuple[Ints, Ints]], cubes: Ints
+) -> Floats:
     centres, places = np.nonzero(cubes >= 0)
     members = sparse.coo_matrix((np.ones(len(centres)), (centres, cubes[centres, places]))).tolil()
     svm = LinearSVC(dual=False, class_weight="balanced", tol=1e-2)

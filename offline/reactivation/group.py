@@ -89,6 +89,6 @@ def read_participants(path: Path) -> Participants:
 
 def _unit(values: Floats) -> Floats:
     """Centred and of length 1, so that a dot product is a correlation; 0 if constant."""
-    centred = values - values.mean()
+    centred: Floats = values - values.mean()
     length = float(np.linalg.norm(centred))
     return centred / length if length > 1e-12 else np.zeros_like(centred)

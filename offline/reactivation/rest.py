@@ -28,6 +28,7 @@ from rtdecode.runs import open_run
 
 _PERMUTATIONS_A_TASK = 50
 _FEWEST_SCANS = 30
+_MOST_TASK_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,12 @@ def load_rest(
         raise InputError(
             f"{path} has a TR of {run.tr_s:g} s, but the model was trained at {model.tr_s:g} s. "
             "Use the localizer's sequence, or give --tr if only the header is wrong."
+        )
+    task_s = sum(event.duration_s for event in run.events if event.label in model.classes)
+    if task_s > _MOST_TASK_SHARE * run.n_volumes * run.tr_s:
+        warn(
+            f"The events of {path} show a task for {task_s:.0f} s. The test is for rest, and "
+            "takes a pattern that is there so often for noise."
         )
     mask = np.zeros(model.mask.shape, bool)
     mask.flat[model.decoder.voxels] = True

@@ -17,11 +17,11 @@ def scans_before(events: Sequence[Event], times_s: Floats) -> Ints:
     twice serves the first event.
     """
     presses_s = np.array([event.onset_s + event.duration_s for event in events])
-    scans = np.searchsorted(times_s, presses_s - TOLERANCE_S) - 1
+    scans: Ints = np.searchsorted(times_s, presses_s - TOLERANCE_S) - 1
     scans[presses_s > times_s[-1] + np.diff(times_s).max(initial=0)] = -1
     values, counts = np.unique(scans[scans >= 0], return_counts=True)
     for scan in values[counts > 1]:
         claims = np.flatnonzero(scans == scan)
-        is_one_class = len({events[index].label for index in claims}) == 1
+        is_one_class = len({events[index].label for index in claims.tolist()}) == 1
         scans[claims[1:] if is_one_class else claims] = -1
     return scans

@@ -208,7 +208,8 @@ class NaiveBayesClassifier(FrozenClassifier):
             (features - mean) ** 2 @ precision
             for mean, precision in zip(self.means, self.precisions, strict=True)
         ]
-        return self.bias - 0.5 * np.stack(distances, axis=-1)
+        stacked: Floats = np.stack(distances, axis=-1)
+        return self.bias - 0.5 * stacked
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ Pairs run (0, 1), (0, 2), ..., (1, 2), ..., and a pair's probability is that of 
 Every function takes one scan, or many along leading axes.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -31,7 +32,7 @@ def codewords(n_classes: int) -> Floats:
 
 def count_classes(n_pairs: int) -> int:
     """How many classes have that many pairs."""
-    n_classes = round((1 + (1 + 8 * n_pairs) ** 0.5) / 2)
+    n_classes = (1 + math.isqrt(1 + 8 * n_pairs)) // 2
     if n_pairs < 1 or n_classes * (n_classes - 1) != 2 * n_pairs:
         raise ValueError(f"no number of classes has {n_pairs} pairs")
     return n_classes

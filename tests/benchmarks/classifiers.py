@@ -29,7 +29,7 @@ def print_classifiers(dataset, paths, protocol, names, workers):
 
 
 def print_splits(dataset, paths, protocol, workers):
-    print("| Split | Nearest training frame (s) | Volume | Acausal |\n" + "|---" * 4 + "|")
+    print("| Split | Nearest training frame (s) | Causal | Acausal |\n" + "|---" * 4 + "|")
     for split in ("frame", "block", "half_run", "run"):
         request = Request(("svm",), split, n_folds=6, acausal=True)
         with warnings.catch_warnings(action="ignore", category=InputWarning):

@@ -46,10 +46,10 @@ def participant_rows(folder, preset, design, seed, arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--participants", type=int, default=10)
+    parser.add_argument("--participants", type=int, default=4)
     parser.add_argument("--empty-runs", type=int, default=6)
     parser.add_argument("--permutations", type=int, default=99)
-    parser.add_argument("--signal", type=float, default=3.0, help="percent signal change")
+    parser.add_argument("--signal", type=float, default=5.0, help="percent signal change")
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
     if arguments.quick:
