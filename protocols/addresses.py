@@ -1,15 +1,15 @@
 """The `tcp://HOST:PORT` addresses of the service's sockets."""
 
-import ipaddress
 import re
 import socket
 
 import zmq
 
-from protocols.errors import InputError, warn
+from protocols.errors import InputError
 
 _ADDRESS = re.compile(r"tcp://(\*|[A-Za-z0-9._-]+):([0-9]{1,5})")
 _EVERY_INTERFACE = ("*", "0.0.0.0")
+_NUMBERS = {"*": "0.0.0.0", "localhost": "127.0.0.1"}
 
 
 def split(address: str, purpose: str) -> tuple[str, int]:
@@ -30,11 +30,11 @@ def connectable(address: str, purpose: str) -> str:
 
 
 def bind(zmq_socket: zmq.Socket[bytes], address: str, purpose: str) -> None:
-    """Bind the socket, or say why that address cannot be used."""
+    """Bind the socket, or say why it cannot be. `protocols.access.Gate` decides whether it may."""
     host, port = split(address, purpose)
     try:
         # ZeroMQ binds to numbers only, but people write `localhost`.
-        number = "0.0.0.0" if host in _EVERY_INTERFACE else socket.gethostbyname(host)
+        number = _NUMBERS.get(host.lower()) or socket.gethostbyname(host)
         zmq_socket.bind(f"tcp://{number}:{port}")
     except (OSError, UnicodeError, zmq.ZMQError) as error:
         if isinstance(error, zmq.ZMQError) and error.errno == zmq.EADDRINUSE:
@@ -46,8 +46,3 @@ def bind(zmq_socket: zmq.Socket[bytes], address: str, purpose: str) -> None:
             f"The {purpose} address {address} cannot be opened: {error}. "
             "HOST must be an address of this machine, such as 127.0.0.1."
         ) from None
-    if not ipaddress.ip_address(number).is_loopback:
-        warn(
-            f"The {purpose} address {address} is open to the network, and asks for no password. "
-            "Use it only on a network that you trust."
-        )

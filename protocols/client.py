@@ -13,24 +13,35 @@ next to a PsychoPy experiment: `rtdecode control client-file` does that.
 from __future__ import annotations
 
 import atexit
+import json
 import logging
 import queue
+import re
 import threading
 import uuid
 from concurrent.futures import Future
+from contextlib import suppress
+from pathlib import Path
 from time import monotonic, perf_counter
-from typing import Any, Dict, Iterator
+from typing import Any, Dict, Iterator, NamedTuple
 
 import msgpack
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
-__all__ = ["Client", "Refused"]
+__all__ = ["Client", "KeyRefused", "Refused"]
 
 Message = Dict[str, Any]
+
+KEY_VERSION = 1
 
 _RETRY_S = 0.5
 _SILENCE_S = 2.5
 _PAGE = 100
+_SUSPECT_KEY_S = 0.25
+_MAX_HANG_UPS = 10
+_MECHANISM_MISMATCH = 0x11000002  # Older releases of pyzmq have no name for it.
+_Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
 _log = logging.getLogger("rtdecode.client")
 
 
@@ -38,19 +49,54 @@ class Refused(Exception):
     """The service turned a request down; the text says why."""
 
 
+class KeyRefused(Refused):
+    """The key is missing or wrong, or the service has none."""
+
+
+class ClientKey(NamedTuple):
+    """What `client.key` holds: ZeroMQ CURVE keys, as Z85 text."""
+
+    service_public: str
+    client_public: str
+    client_secret: str
+
+    def __repr__(self) -> str:
+        return "ClientKey(...)"
+
+    @classmethod
+    def read(cls, path: str | Path) -> ClientKey:
+        """Read the file, or the one in a folder of keys. Raises ValueError."""
+        if not zmq.has("curve"):
+            raise ValueError("This pyzmq was built without CURVE. Install its wheel with pip.")
+        file = Path(path, "client.key") if Path(path).is_dir() else Path(path)
+        return cls(*read_key_file(file, "client", cls._fields))
+
+    def apply(self, socket: zmq.Socket[Any]) -> None:
+        """Make a socket use this key. Call it before connecting."""
+        socket.curve_serverkey = self.service_public.encode()
+        socket.curve_publickey = self.client_public.encode()
+        socket.curve_secretkey = self.client_secret.encode()
+
+
 class Client:
     """Follows the service from the start of the run in progress, or else of the next one.
 
     Background threads receive messages, fetch any that were dropped, and resend markers until
     they are acknowledged, also across a restart of the service. Any thread may call any method.
-    With `publish=None` the client only sends markers and requests.
+    With `publish=None` the client only sends markers and requests. `key` is the path of
+    `client.key`, for a service that runs with --keys.
     """
 
     def __init__(
-        self, publish: str | None = "tcp://127.0.0.1:5570", control: str = "tcp://127.0.0.1:5571"
+        self,
+        publish: str | None = "tcp://127.0.0.1:5570",
+        control: str = "tcp://127.0.0.1:5571",
+        key: str | Path | ClientKey | None = None,
     ) -> None:
         self.heartbeat: Message | None = None
-        self._control = control
+        self._publish, self._control = publish, control
+        self._key = key if key is None or isinstance(key, ClientKey) else ClientKey.read(key)
+        self._logged_key_problem: str | None = None
         self._context = zmq.Context()
         self._closed = threading.Event()
         self._ready = threading.Event()
@@ -88,12 +134,16 @@ class Client:
         return self._ready.is_set() and monotonic() - self._heard_at < _SILENCE_S
 
     def wait(self, timeout: float | None = 60.0) -> Message:
-        """Wait until the service is ready for volumes, and return its status."""
-        if not self._ready.wait(timeout):
-            raise TimeoutError(
-                f"No rtdecode service answered within {timeout:g} s. Check that `rtdecode serve` "
-                "is running, and that its --publish and --control addresses are this client's."
-            )
+        """Wait until the service is ready for volumes; return its status. Raises `KeyRefused`."""
+        deadline = float("inf") if timeout is None else monotonic() + timeout
+        while not self._ready.wait(max(0.0, min(_RETRY_S, deadline - monotonic()))):
+            self._check_key()
+            if monotonic() >= deadline:
+                raise TimeoutError(
+                    f"No rtdecode service answered within {timeout:g} s. Check that `rtdecode "
+                    "serve` is running, and that its --publish and --control addresses are this "
+                    "client's."
+                )
         return self.request("status", timeout)
 
     def latest(self, type: str = "decision") -> Message | None:
@@ -194,6 +244,8 @@ class Client:
         socket.linger = 0
         # Pings find a connection that died without a word, as when a cable is pulled.
         socket.heartbeat_ivl, socket.heartbeat_timeout = 1000, 5000
+        if self._key:
+            self._key.apply(socket)
         try:
             socket.connect(address)
         except zmq.ZMQError:
@@ -203,14 +255,32 @@ class Client:
 
     def _ask(self, socket: zmq.Socket[bytes], request: Message, timeout: float | None) -> Message:
         deadline = float("inf") if timeout is None else monotonic() + timeout
-        socket.send(_pack(request))
-        while not socket.poll(50):
-            if self._closed.is_set() or monotonic() >= deadline:
-                raise TimeoutError(f"No rtdecode service answered at {self._control}.")
+        with suppress(zmq.Again):  # A socket whose key was refused takes nothing.
+            socket.send(_pack(request), zmq.NOBLOCK)
+        self._await_reply(socket, deadline)
         reply: Message = msgpack.unpackb(socket.recv())
         if not reply.pop("ok"):
             raise Refused(reply["error"])
         return reply
+
+    def _await_reply(self, socket: zmq.Socket[bytes], deadline: float) -> None:
+        check_at = monotonic() + _SUSPECT_KEY_S
+        while not socket.poll(50):
+            if monotonic() >= check_at:
+                self._check_key()
+                check_at = monotonic() + _SILENCE_S
+            if self._closed.is_set() or monotonic() >= deadline:
+                raise TimeoutError(f"No rtdecode service answered at {self._control}.")
+
+    def _check_key(self) -> None:
+        problem = key_problem(self._control, self._key)
+        if problem:
+            raise KeyRefused(problem)
+
+    def _log_key_problem(self, problem: str | None) -> None:
+        if problem and problem != self._logged_key_problem:
+            self._logged_key_problem = problem
+            _log.warning("%s", problem)
 
     def _send_markers(self) -> None:
         for fields, called_at, reply in iter(self._outbox.get, None):
@@ -231,6 +301,11 @@ class Client:
             except TimeoutError:
                 if self._closed.is_set():
                     raise
+            except KeyRefused as error:
+                # The marker is kept: the operator may yet start the service with the right keys.
+                self._log_key_problem(str(error))
+                if self._closed.is_set():
+                    raise
 
     def _follow(self, subscriber: zmq.Socket[bytes] | None) -> None:
         if subscriber is None:
@@ -238,6 +313,7 @@ class Client:
             return
         with subscriber:
             subscriber.subscribe(b"")
+            checked_at = monotonic()
             while not self._closed.is_set():
                 if subscriber.poll(50):
                     self._heard_at = monotonic()
@@ -245,6 +321,11 @@ class Client:
                         self._take(msgpack.unpackb(subscriber.recv_multipart()[-1]))
                     except (Refused, TimeoutError) as error:
                         _log.debug("Catching up waits for the next message: %s", error)
+                elif monotonic() > max(self._heard_at, checked_at) + _SILENCE_S:
+                    self._log_key_problem(key_problem(self._control, self._key))
+                    if self._key or self._logged_key_problem:
+                        reconnect(subscriber, str(self._publish))
+                    checked_at = monotonic()
 
     def _take(self, message: Message) -> None:
         kind, run, seq = message["type"], message["run"], message["seq"]
@@ -304,6 +385,92 @@ class Client:
     def _hand_over(self, message: Message) -> None:
         self._latest[message["type"]] = message
         self._inbox.put(message)
+
+
+def read_key_file(path: Path, role: str, names: tuple[str, ...]) -> list[str]:
+    """The named keys in the `client` or `service` file. No error quotes what the file holds."""
+    fix = f"Give the {role}.key that `rtdecode keys` made."
+    try:
+        with path.open("rb") as file:
+            fields = json.loads(file.read(4096))
+    except OSError as error:
+        raise ValueError(f"The key {path} cannot be read: {error.strerror}. {fix}") from None
+    except (ValueError, RecursionError):
+        fields = None
+    if not isinstance(fields, dict) or fields.get("format") != f"rtdecode-{role}-key":
+        raise ValueError(f"{path} is not a {role}'s key. {fix}")
+    if fields.get("version") != KEY_VERSION:
+        raise ValueError(f"{path} is not a key of version {KEY_VERSION}. Use a newer rtdecode.")
+    keys = [str(fields.get(name)) for name in names]
+    if not all(map(_is_key, keys)):
+        raise ValueError(f"{path} is damaged. {fix}")
+    return keys
+
+
+def key_problem(address: str, key: ClientKey | None) -> str | None:
+    """Why the control or feed socket at `address` turns this key away, if it is seen to."""
+    # A service hangs up on another set's key without a word, as a tunnel to nowhere does.
+    # So first learn, with no key, whether a service with keys is there at all.
+    without_key = _handshake(address, None)
+    if key is None:
+        if without_key == "mismatch":
+            return (
+                f"The service at {address} needs a key. Give its client.key, "
+                "with --key to a command or as key= in Python."
+            )
+    elif without_key == "accepted":
+        return (
+            f"The service at {address} runs without keys. "
+            "Start it with --keys, or leave this client's key out."
+        )
+    elif without_key == "mismatch" and _handshake(address, key) == "refused":
+        return (
+            f"The service at {address} refuses this key. "
+            "Use the client.key from the folder that `serve --keys` was given."
+        )
+    return None
+
+
+def reconnect(socket: zmq.Socket[bytes], address: str) -> None:
+    """Connect afresh: after a refused handshake, ZeroMQ itself never tries again."""
+    with suppress(zmq.ZMQError):
+        socket.disconnect(address)
+    socket.connect(address)
+
+
+def _handshake(address: str, key: ClientKey | None) -> str:
+    """`accepted`, `refused`, `mismatch` (only one side has keys) or `unanswered`."""
+    deadline, n_hang_ups = monotonic() + _RETRY_S, 0
+    with zmq.Context() as context, context.socket(zmq.DEALER) as socket:
+        socket.linger, socket.reconnect_ivl = 0, 1
+        if key:
+            key.apply(socket)
+        with socket.get_monitor_socket() as monitor:
+            try:
+                socket.connect(address)
+                while monotonic() < deadline and monitor.poll(int(1000 * _RETRY_S)):
+                    report = recv_monitor_message(monitor)
+                    event = report["event"]
+                    n_hang_ups += event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+                    if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                        return "accepted"
+                    if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH or n_hang_ups == _MAX_HANG_UPS:
+                        return "refused"
+                    if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
+                        mismatch = report["value"] == _MECHANISM_MISMATCH
+                        return "mismatch" if mismatch else "refused"
+                    if event in (zmq.EVENT_CLOSED, zmq.EVENT_CONNECT_RETRIED) and not n_hang_ups:
+                        break
+            finally:
+                socket.disable_monitor()
+    return "refused" if n_hang_ups > 1 else "unanswered"
+
+
+def _is_key(text: str) -> bool:
+    try:
+        return bool(_Z85_KEY.fullmatch(text) and zmq.curve_public(text.encode()))
+    except zmq.ZMQError:
+        return False
 
 
 def _pack(fields: Message) -> bytes:

@@ -5,6 +5,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from protocols import feed
 from protocols.addresses import connectable
+from protocols.client import key_problem, reconnect
 from protocols.errors import InputError, warn
+from protocols.keys import read_client_key
 from protocols.limits import MAX_VOLUMES
 
 _RESEND_AFTER_S = 1.0
@@ -33,9 +36,15 @@ class FeedSender:
 
     It has no thread, so it resends only inside `send`, `wait` and `end`. Each raises InputError if
     it has needed an answer for `timeout_s`. Leaving its `with` block without an error ends the run.
+    `key` is the path of `client.key`, for a service that runs with --keys.
     """
 
-    def __init__(self, address: str, *, timeout_s: float = 60.0) -> None:
+    def __init__(
+        self, address: str, *, key: str | Path | None = None, timeout_s: float = 60.0
+    ) -> None:
+        self._key = read_client_key(key)
+        self._key_problem: str | None = None
+        self._answered = False
         self.run = uuid.uuid4().hex[:16]
         self._address, self._timeout_s = connectable(address, "feed"), timeout_s
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
@@ -43,6 +52,8 @@ class FeedSender:
         self._socket.setsockopt(zmq.IMMEDIATE, 1)
         self._socket.setsockopt(zmq.SNDHWM, _MAX_UNSTORED)
         self._socket.setsockopt(zmq.MAXMSGSIZE, feed.MAX_HEADER_BYTES)
+        if self._key:
+            self._key.apply(self._socket)
         self._socket.connect(self._address)
         self._unstored: list[_Request] = []
         self._n_volumes = 0
@@ -130,12 +141,15 @@ class FeedSender:
             now = time.monotonic()
             if self._unstored and now > max(self._progress_at, self._resent_at) + _RESEND_AFTER_S:
                 self._start_again(now)
+                if now > self._heard_at + _RESEND_AFTER_S:
+                    self._check_key()
             all_sent = self._transmit()
             if done():
                 return
             if self._unstored and now > self._heard_at + self._timeout_s:
                 raise InputError(
-                    f"Nobody has answered at {self._address} for {self._timeout_s:g} s. "
+                    self._key_problem
+                    or f"Nobody has answered at {self._address} for {self._timeout_s:g} s. "
                     f"Start `rtdecode serve` with --feed {self._address}, or check the address."
                 )
             wait_s = max(min(until - time.monotonic(), _SOONEST_RESEND_S), 0)
@@ -143,6 +157,17 @@ class FeedSender:
                 time.sleep(wait_s)
             else:
                 self._socket.poll(int(wait_s * 1000), zmq.POLLIN | (0 if all_sent else zmq.POLLOUT))
+
+    def _check_key(self) -> None:
+        """A wrong key ends a run that has not begun. Later, the operator has time to mend it."""
+        problem = key_problem(self._address, self._key)
+        if problem and not self._answered:
+            raise InputError(problem)
+        if problem and not self._key_problem:
+            warn(problem)
+        if (self._key or self._key_problem) and not self._socket.poll(0, zmq.POLLOUT):
+            reconnect(self._socket, self._address)
+        self._key_problem = problem
 
     def _start_again(self, now: float) -> None:
         self._resent_at = now
@@ -172,7 +197,7 @@ class FeedSender:
                     f"{self._address} does not answer as version {feed.VERSION} of the feed. "
                     "Give the address of `rtdecode serve --feed`, and run the same release."
                 ) from None
-            self._heard_at = time.monotonic()
+            self._heard_at, self._answered = time.monotonic(), True
             self._take(reply, self._heard_at)
 
     def _take(self, reply: dict[str, Any], now: float) -> None:

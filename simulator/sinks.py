@@ -55,8 +55,8 @@ class FolderSink:
 class FeedSink:
     """Sends one run to the feed. Use it in a `with` block."""
 
-    def __init__(self, address: str, timeout_s: float = 60.0) -> None:
-        self._sender = FeedSender(address, timeout_s=timeout_s)
+    def __init__(self, address: str, timeout_s: float = 60.0, *, key: Path | None = None) -> None:
+        self._sender = FeedSender(address, key=key, timeout_s=timeout_s)
 
     def __enter__(self) -> "FeedSink":
         return self

@@ -50,26 +50,21 @@ class OutputSettings(Section):
         False, description="Put a line with its length before each reply, as early Pyneal did."
     )
     lsl: bool = Field(False, description="Offer Lab Streaming Layer streams.")
-    trusted_network: bool = Field(
-        False, description="Allow outputs beyond this computer, unencrypted and open to all."
-    )
+
+    @property
+    def addresses(self) -> dict[str, str]:
+        """The addresses that are set, by their keys."""
+        return {name: getattr(self, name) for name in _ADDRESSES if getattr(self, name) is not None}
 
     @property
     def enabled(self) -> bool:
         """Whether any output is switched on."""
-        return self.lsl or any(getattr(self, name) for name in _ADDRESSES)
+        return self.lsl or bool(self.addresses)
 
     @model_validator(mode="after")
-    def _check_reach(self) -> Self:
-        fix = "If everyone on the network may read feedback and mark, set trusted_network = true"
-        for name in _ADDRESSES:
-            address = getattr(self, name)
-            if address is None:
-                continue
-            if not is_loopback(Endpoint.parse(address).host) and not self.trusted_network:
-                raise ValueError(f"{name} = {address!r} reaches beyond this computer. {fix}")
-        if self.lsl and not self.trusted_network:
-            raise ValueError(f"lsl announces its streams on the network. {fix}")
+    def _check_addresses(self) -> Self:
+        for address in self.addresses.values():
+            Endpoint.parse(address)
         return self
 
     @model_validator(mode="after")

@@ -48,6 +48,7 @@ def control(
         float | None, typer.Option(metavar="SECONDS", help="How long a block or trial lasts.")
     ] = None,
     address: options.ControlOption = options.DEFAULT_CONTROL,
+    key: options.KeyOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
     """Operate a running service, send it a marker, or write the stimulus client to a file."""
@@ -60,12 +61,12 @@ def control(
         return
     name = action.replace("-", "_")
     if action in _MARKERS:
-        reply = remote.ask(address, "marker", _ANSWER_S, kind=name, label=subject, **fields)
+        reply = remote.ask(address, key, "marker", _ANSWER_S, kind=name, label=subject, **fields)
     elif action is Action.LOAD_MODEL:
-        remote.ask(address, "status", _ANSWER_S)
-        reply = remote.ask(address, name, _LOADING_S, path=str(Path(str(subject)).resolve()))
+        remote.ask(address, key, "status", _ANSWER_S)
+        reply = remote.ask(address, key, name, _LOADING_S, path=str(Path(str(subject)).resolve()))
     else:
-        reply = remote.ask(address, name, _ANSWER_S)
+        reply = remote.ask(address, key, name, _ANSWER_S)
     print(json.dumps(reply) if as_json else remote.describe_reply(name, reply))
 
 

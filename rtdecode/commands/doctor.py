@@ -32,19 +32,30 @@ def doctor(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where records will go.")] = Path(),
     publish: options.PublishOption = options.DEFAULT_PUBLISH,
     control: options.ControlOption = options.DEFAULT_CONTROL,
+    keys: options.KeysOption = None,
+    trusted_network: options.TrustedNetworkOption = False,
     as_json: options.JsonOption = False,
 ) -> None:
     """Check this machine before a scan. Exits with 1 if something would spoil it."""
     import json
     from dataclasses import asdict
 
+    from protocols.access import Access
+    from protocols.keys import read_keys
     from rtdecode.doctor import machine
 
     def check() -> Iterator[Finding]:
         yield machine.check_versions()
+        access = Access(None, trusted_network)
+        if keys:
+            try:
+                access = Access(read_keys(keys), trusted_network)
+                yield Finding("keys", "ok", f"{keys} holds a whole set")
+            except InputError as error:
+                yield Finding("keys", "problem", str(error))
         for option, address in {"--publish": publish, "--control": control, "--feed": feed}.items():
             if address:
-                yield machine.check_port(address, option)
+                yield machine.check_port(address, option, access)
         yield machine.check_disk(out)
         yield (kernels := machine.check_kernels())
         if kernels.level == "ok":

@@ -13,6 +13,7 @@ from rtdecode.commands import options
 def listen(
     publish: options.PublishOption = options.DEFAULT_PUBLISH,
     control: options.ControlOption = options.DEFAULT_CONTROL,
+    key: options.KeyOption = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print each message as a line of JSON.")
     ] = False,
@@ -20,16 +21,21 @@ def listen(
 ) -> None:
     """Print the service's messages, from the start of the run in progress, until Ctrl-C."""
     from protocols.addresses import connectable
-    from protocols.client import Client
+    from protocols.client import Client, key_problem
+    from protocols.errors import InputError
+    from protocols.keys import read_client_key
     from rtdecode.service.summary import describe
 
     addresses = connectable(publish, "--publish"), connectable(control, "--control")
+    client_key = read_client_key(key)
     said = None
-    with contextlib.suppress(KeyboardInterrupt), Client(*addresses) as client:
+    with contextlib.suppress(KeyboardInterrupt), Client(*addresses, client_key) as client:
         while True:
             message = client.receive(timeout=1.0)
             if client.connected:
                 link = f"Listening to {publish}."
+            elif not client.heartbeat and (problem := key_problem(addresses[1], client_key)):
+                raise InputError(problem)
             else:
                 link = (
                     f"Waiting for a service that publishes on {publish} and answers on {control}."

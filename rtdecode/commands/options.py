@@ -63,6 +63,18 @@ PublishOption = Annotated[
 ControlOption = Annotated[
     str, typer.Option("--control", metavar="ADDRESS", help="Where requests are answered.")
 ]
+KeysOption = Annotated[
+    Path | None,
+    typer.Option("--keys", metavar="DIR", help="Made by `keys`. Only its holders get in."),
+]
+KeyOption = Annotated[
+    Path | None,
+    typer.Option("--key", metavar="FILE", help="The client.key of a service with --keys."),
+]
+TrustedNetworkOption = Annotated[
+    bool,
+    typer.Option("--trusted-network", help="Allow what has no key beyond this computer."),
+]
 DelayOption = Annotated[
     float | None,
     typer.Option("--delay", metavar="SECONDS", help="Lag of the decisions. Default: 6."),

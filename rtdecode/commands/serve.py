@@ -43,6 +43,11 @@ def serve(
     console_port: Annotated[
         int, typer.Option(metavar="PORT", min=0, max=65535, help="The console's port.")
     ] = DEFAULT_CONSOLE_PORT,
+    console_host: Annotated[
+        str, typer.Option(metavar="HOST", help="The console's address on this computer.")
+    ] = "127.0.0.1",
+    keys: options.KeysOption = None,
+    trusted_network: options.TrustedNetworkOption = False,
 ) -> None:
     """Decode volumes as they come, publish the decisions and record each run, until Ctrl-C."""
     should_stop = _stop_on_signals()
@@ -51,6 +56,8 @@ def serve(
         os.environ.setdefault(variable, "1")
     kind, source = _one_source(watch, feed, pyneal_feed)
 
+    from protocols.access import Access
+    from protocols.keys import read_keys
     from protocols.protocol_file import load_protocol, override
     from rtdecode.service import launch
     from rtdecode.service.models import Choice
@@ -61,7 +68,8 @@ def serve(
         events={"unit": event_unit, "label_column": label_column},
     )
     port = console_port if console else None
-    wiring = launch.Wiring(kind, source, out, publish, control, port)
+    access = Access(read_keys(keys) if keys else None, trusted_network)
+    wiring = launch.Wiring(kind, source, out, publish, control, port, console_host, access)
     launch.serve(Choice(model, given, events), wiring, should_stop)
 
 

@@ -61,7 +61,7 @@ class Guard:
             return "The console answers its own pages only."
         offers = (connection.query_params.get("token"), connection.cookies.get(self._cookie))
         if self._token and not any(map(self._is_token, offers)):
-            return "Open the whole address that `rtdecode serve` printed, with its token."
+            return "Add ?token= to the address, and after it the token from console.token."
         return None
 
     def _is_this_machine(self, name: str) -> bool:

@@ -10,8 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from protocols.client import ClientKey
 from protocols.errors import InputError
 from rtdecode.outputs.child import Child
+from rtdecode.outputs.link import link_config
 
 _MAX_RESTARTS = 3
 _log = logging.getLogger(__name__)
@@ -24,6 +26,7 @@ def running_console(
     port: int,
     *,
     host: str = "127.0.0.1",
+    key: ClientKey | None = None,
     token: str | None = None,
     trusted_network: bool = False,
 ) -> Iterator[str]:
@@ -33,7 +36,7 @@ def running_console(
     network is trusted.
     """
     token = choose_token(host, token, trusted_network)
-    keeper = _Keeper({"publish": publish, "control": control, "host": host, "token": token})
+    keeper = _Keeper(link_config(publish, control, key) | {"host": host, "token": token})
     try:
         port = keeper.start(port)
         name = socket.gethostname() if host == "0.0.0.0" else host

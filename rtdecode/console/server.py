@@ -64,7 +64,7 @@ async def _main(parent: Parent) -> None:
     config = parent.config
     try:
         listener = _listen(config["host"], config["port"])
-        with listener, closing(Link(config["publish"], config["control"], print)) as link:
+        with listener, closing(Link(config, print)) as link:
             await link.connect()
             await _serve(parent, link, listener)
     except InputError as error:

@@ -5,12 +5,13 @@ import re
 import shutil
 import tempfile
 import time
+from contextlib import closing
 from importlib import metadata
 from pathlib import Path
 
 import zmq
 
-from protocols.addresses import bind
+from protocols.access import Access, Gate
 from protocols.errors import InputError
 from protocols.settings import Protocol
 from rtdecode.doctor.finding import Finding
@@ -59,11 +60,11 @@ def check_kernels() -> Finding:
     )
 
 
-def check_port(address: str, option: str) -> Finding:
+def check_port(address: str, option: str, access: Access) -> Finding:
     """Whether `serve` could bind the address."""
     try:
-        with zmq.Context() as context, context.socket(zmq.PUB) as socket:
-            bind(socket, address, option)
+        with closing(Gate(access)) as gate:
+            gate.listen(zmq.PUB, address, option).close(linger=0)
     except InputError as error:
         return Finding(option, "problem", str(error))
     return Finding(option, "ok", f"{address} is free")

@@ -82,7 +82,7 @@ async def _serve(parent: Parent) -> None:
     settings = OutputSettings.model_validate(parent.config["settings"])
     orphaned = threading.Event()
     report = _Reporter(parent)
-    link = Link(parent.config["publish"], parent.config["control"], report)
+    link = Link(parent.config, report)
     with closing(link), ExitStack() as stack:
         try:
             await link.connect()

@@ -2,12 +2,14 @@
 
 import asyncio
 from collections.abc import Callable
+from typing import Any
 
 import msgpack
 import zmq
 import zmq.asyncio
 
 from protocols.addresses import connectable, split
+from protocols.client import ClientKey
 from protocols.errors import InputError
 from protocols.messages import Message, decode
 from rtdecode.outputs.output import Report
@@ -15,17 +17,24 @@ from rtdecode.outputs.output import Report
 _TIMEOUT_S = 10.0
 
 
+def link_config(publish: str, control: str, key: ClientKey | None) -> dict[str, Any]:
+    """What a child needs for its `Link`. It holds the key, so it travels by standard input only."""
+    return {"publish": publish, "control": control, "key": key._asdict() if key else None}
+
+
 class Link:
     """Live messages only: a task that acts on each value must not get a run's past in a burst."""
 
-    def __init__(self, publish: str, control: str, report: Report) -> None:
+    def __init__(self, config: dict[str, Any], report: Report) -> None:
+        publish, control = config["publish"], config["control"]
+        self._key = ClientKey(**config["key"]) if config["key"] else None
         self.port = split(publish, "--publish")[1]
         self._publish = connectable(publish, "--publish")
         self._control = connectable(control, "--control")
         self._report = report
         self._context = zmq.asyncio.Context()
         self._context.setsockopt(zmq.LINGER, 0)
-        self._subscriber = self._context.socket(zmq.SUB)
+        self._subscriber = self._socket(zmq.SUB)
         self._subscriber.subscribe(b"")
 
     async def connect(self) -> None:
@@ -73,7 +82,7 @@ class Link:
             body = msgpack.packb(request)
         except (ValueError, OverflowError) as error:
             return {"ok": False, "error": f"A field cannot be passed on: {error}."}
-        with self._context.socket(zmq.REQ) as socket:
+        with self._socket(zmq.REQ) as socket:
             socket.connect(self._control)
             try:
                 async with asyncio.timeout(_TIMEOUT_S):
@@ -82,3 +91,9 @@ class Link:
             except TimeoutError:
                 return {"ok": False, "error": f"The service did not answer in {_TIMEOUT_S:g} s."}
         return reply
+
+    def _socket(self, kind: int) -> zmq.asyncio.Socket:
+        socket = self._context.socket(kind)
+        if self._key:
+            self._key.apply(socket)
+        return socket

@@ -6,9 +6,11 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from protocols.access import LOOPBACK_ONLY, Access
 from protocols.errors import InputError
 from protocols.settings.outputs import OutputSettings
 from rtdecode.outputs.child import Child
+from rtdecode.outputs.link import link_config
 from rtdecode.sources.source import Notice
 
 # More deaths than this in a minute mean that restarting only takes CPU from decoding.
@@ -19,8 +21,12 @@ _RESTART_WINDOW_S = 60.0
 class Outputs:
     """The process that serves the outputs. If it dies, it is reported and started again."""
 
-    def __init__(self, settings: OutputSettings, publish: str, control: str) -> None:
-        self._config = {"settings": settings.model_dump(), "publish": publish, "control": control}
+    def __init__(
+        self, settings: OutputSettings, publish: str, control: str, access: Access
+    ) -> None:
+        access.check_outputs(settings)
+        link = link_config(publish, control, access.client_key)
+        self._config = link | {"settings": settings.model_dump()}
         self._child: Child | None = None
         self._notices: deque[Notice] = deque(maxlen=100)
         self._lock = threading.Lock()
@@ -84,9 +90,11 @@ class Outputs:
 
 
 @contextmanager
-def running_outputs(settings: OutputSettings, publish: str, control: str) -> Iterator[Outputs]:
+def running_outputs(
+    settings: OutputSettings, publish: str, control: str, access: Access = LOOPBACK_ONLY
+) -> Iterator[Outputs]:
     """Serve the outputs in `settings` from the service's two sockets, which are already bound."""
-    outputs = Outputs(settings, publish, control)
+    outputs = Outputs(settings, publish, control, access)
     try:
         if settings.enabled:
             outputs.start()

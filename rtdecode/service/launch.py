@@ -12,9 +12,12 @@ from pathlib import Path
 import zmq
 from threadpoolctl import threadpool_limits
 
-from protocols.addresses import bind, connectable
+from protocols.access import LOOPBACK_ONLY, Access, Gate
+from protocols.addresses import connectable, split
 from protocols.errors import InputError
+from protocols.keys import TOKEN_FILE
 from protocols.limits import MAX_CONTROL_MESSAGE_BYTES
+from rtdecode.model import Model
 from rtdecode.model_file import load_model
 from rtdecode.outputs.process import running_outputs
 from rtdecode.record.layout import SourceKind
@@ -46,16 +49,19 @@ class Wiring:
     publish: str
     control: str
     console_port: int | None = None
+    console_host: str = "127.0.0.1"
+    access: Access = LOOPBACK_ONLY
 
 
 def serve(choice: Choice, wiring: Wiring, should_stop: Callable[[], bool]) -> None:
     """Run the service. Whatever the user must mend is raised before the first heartbeat."""
     _check_folders(wiring)
     model = load_model(choice.model) if choice.model else None
+    _check_reach(wiring, choice, model)
     with ExitStack() as stack:
-        context = stack.enter_context(zmq.Context())
-        publish = stack.enter_context(_bound(context, zmq.PUB, wiring.publish, "--publish"))
-        requests = stack.enter_context(_bound(context, zmq.ROUTER, wiring.control, "--control"))
+        gate = stack.enter_context(closing(Gate(wiring.access)))
+        publish = stack.enter_context(_bound(gate, zmq.PUB, wiring.publish, "--publish"))
+        requests = stack.enter_context(_bound(gate, zmq.ROUTER, wiring.control, "--control"))
         folder = stack.enter_context(OutFolder(wiring.out))
         with _explained_if_slow():
             models = Models(choice, model, folder)
@@ -67,13 +73,10 @@ def serve(choice: Choice, wiring: Wiring, should_stop: Callable[[], bool]) -> No
             connectable(wiring.publish, "--publish"),
             connectable(wiring.control, "--control"),
         )
-        outputs = stack.enter_context(running_outputs(setup.protocol.outputs, *addresses))
-        console_url = None
-        if wiring.console_port is not None:
-            from rtdecode.console.process import running_console
-
-            console = running_console(*addresses, wiring.console_port)
-            console_url = stack.enter_context(console)
+        outputs = stack.enter_context(
+            running_outputs(setup.protocol.outputs, *addresses, wiring.access)
+        )
+        console_url = stack.enter_context(_console(wiring, *addresses))
 
         terminal = stack.enter_context(_operator_terminal())
         publisher = Publisher(publish, folder.session, terminal)
@@ -98,17 +101,50 @@ def _check_folders(wiring: Wiring) -> None:
             )
 
 
+def _check_reach(wiring: Wiring, choice: Choice, model: Model | None) -> None:
+    """Refuse what would be open to the network, before anything is bound."""
+    access = wiring.access
+    access.check_socket(wiring.publish, "--publish")
+    access.check_socket(wiring.control, "--control")
+    if wiring.source_kind == "feed":
+        access.check_socket(wiring.source, "--feed")
+    elif wiring.source_kind == "pyneal":
+        host, _ = split(wiring.source, "--pyneal-feed")
+        access.check_plain(host, f"--pyneal-feed {wiring.source}")
+    if wiring.console_port is not None:
+        access.check_host(wiring.console_host, f"--console-host {wiring.console_host}")
+    protocol = model.live_protocol(choice.protocol) if model else choice.protocol
+    access.check_outputs(protocol.outputs)
+
+
 @contextmanager
-def _bound(
-    context: zmq.Context[zmq.Socket[bytes]], kind: int, address: str, option: str
-) -> Iterator[zmq.Socket[bytes]]:
-    with context.socket(kind) as socket:
+def _bound(gate: Gate, kind: int, address: str, option: str) -> Iterator[zmq.Socket[bytes]]:
+    # A request somewhat over the limit is told so; one far over it is cut off unread.
+    max_bytes = 16 * MAX_CONTROL_MESSAGE_BYTES
+    with gate.listen(kind, address, option, max_bytes=max_bytes, n_queued=100) as socket:
         socket.linger = _LINGER_MS
-        # A request somewhat over the limit is told so; one far over it is cut off unread.
-        socket.maxmsgsize = 16 * MAX_CONTROL_MESSAGE_BYTES
-        socket.rcvhwm = 100
-        bind(socket, address, option)
         yield socket
+
+
+@contextmanager
+def _console(wiring: Wiring, publish: str, control: str) -> Iterator[str | None]:
+    """Yields the console's URL without the token, since terminals are logged."""
+    if wiring.console_port is None:
+        yield None
+        return
+    from rtdecode.console.process import running_console
+
+    access = wiring.access
+    with running_console(
+        publish,
+        control,
+        wiring.console_port,
+        host=wiring.console_host,
+        key=access.client_key,
+        token=access.keys.token if access.keys else None,
+        trusted_network=access.trusted_network,
+    ) as url:
+        yield url.partition("?")[0]
 
 
 @contextmanager
@@ -130,10 +166,11 @@ def _open_source(wiring: Wiring, setup: Setup) -> Source:
     if wiring.source_kind == "feed":
         from rtdecode.sources.feed import FeedSource
 
-        return FeedSource(wiring.source, setup.run_tr_s())
+        return FeedSource(wiring.source, setup.run_tr_s(), access=wiring.access)
     from rtdecode.sources.pyneal import PynealSource
 
-    return PynealSource(wiring.source, setup.run_tr_s())
+    trusted = wiring.access.trusted_network
+    return PynealSource(wiring.source, setup.run_tr_s(), trusted_network=trusted)
 
 
 @contextmanager
@@ -155,5 +192,13 @@ def _greet(wiring: Wiring, setup: Setup, console_url: str | None) -> None:
     _log.info("Publishing on %s; control on %s.", wiring.publish, wiring.control)
     if setup.model and not setup.model.validation.get("fit_for_feedback", True):
         _log.warning("Warning: training found this model not fit for feedback.")
-    if console_url:
+    keys = wiring.access.keys
+    if keys:
+        _log.info("Clients need the client's key from %s.", keys.folder)
+    if wiring.access.trusted_network:
+        _log.warning("Warning: with --trusted-network, whatever has no key is open to all on it.")
+    if console_url and keys:
+        token_file = keys.folder / TOKEN_FILE
+        _log.info("Console: %s?token=TOKEN, with the TOKEN in %s", console_url, token_file)
+    elif console_url:
         _log.info("Console: %s", console_url)

@@ -6,15 +6,16 @@ from typing import Any
 from protocols import client
 from protocols.addresses import connectable
 from protocols.errors import InputError
+from protocols.keys import read_client_key
 from protocols.messages import Message
 from rtdecode.service.summary import describe, printable
 
 CLIENT_FILE_NAME = "rtdecode_client.py"
 
 
-def ask(address: str, name: str, timeout_s: float, **fields: Any) -> Message:
+def ask(address: str, key: Path | None, name: str, timeout_s: float, **fields: Any) -> Message:
     """The reply to one request; a refusal or no answer is an InputError."""
-    with client.Client(None, connectable(address, "--control")) as connection:
+    with client.Client(None, connectable(address, "--control"), read_client_key(key)) as connection:
         try:
             return connection.request(name, timeout_s, **fields)
         except client.Refused as refusal:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import zmq
 
 from protocols import feed
+from protocols.access import LOOPBACK_ONLY, Access
 from protocols.feed import RefusedError, Reply, Request
 from rtdecode.sources.order import Offered
 from rtdecode.sources.socket_source import SocketSource, to_volume
@@ -31,9 +32,10 @@ class FeedSource(SocketSource):
         address: str,
         tr_s: float | None = None,
         *,
+        access: Access = LOOPBACK_ONLY,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        super().__init__(zmq.ROUTER, address, "--feed", tr_s, clock)
+        super().__init__(zmq.ROUTER, address, "--feed", tr_s, access, clock)
         self._senders: dict[str, _Sender] = {}
         self._n_stored: dict[str, int] = {}
 

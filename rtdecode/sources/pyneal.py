@@ -12,6 +12,7 @@ from typing import Any
 
 import zmq
 
+from protocols.access import Access
 from protocols.feed import MAX_HEADER_BYTES, RefusedError, read_grid
 from protocols.limits import MAX_TR_S, MAX_VOLUMES
 from rtdecode.sources.fingerprint import fingerprint
@@ -30,9 +31,11 @@ class PynealSource(SocketSource):
         address: str,
         tr_s: float | None = None,
         *,
+        trusted_network: bool = False,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        super().__init__(zmq.PAIR, address, "--pyneal-feed", tr_s, clock)
+        without_keys = Access(trusted_network=trusted_network)  # Pyneal knows of none.
+        super().__init__(zmq.PAIR, address, "--pyneal-feed", tr_s, without_keys, clock)
         self._series: str | None = None
         self._first_fingerprint: int | None = None
         self._header: memoryview | None = None

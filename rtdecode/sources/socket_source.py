@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 import zmq
 
-from protocols.addresses import bind
+from protocols.access import Access, Gate
 from protocols.feed import Grid, RefusedError
 from protocols.limits import MAX_FEED_MESSAGE_BYTES
 from rtdecode.sources.sequencer import Sequencer
@@ -28,19 +28,24 @@ class SocketSource(ABC):
         address: str,
         option: str,
         tr_s: float | None,
+        access: Access,
         clock: Callable[[], float],
     ) -> None:
         self.tr_s = tr_s
         self._clock = clock
         self._sequencer = Sequencer(tr_s, take_turns=True)
         self._alarmed_at = -_ALARM_INTERVAL_S
-        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(socket_type)
-        self._socket.setsockopt(zmq.MAXMSGSIZE, MAX_FEED_MESSAGE_BYTES)
-        self._socket.setsockopt(zmq.RCVHWM, _QUEUED_MESSAGES)
+        self._gate = Gate(access)
         try:
-            bind(self._socket, address, option)
+            self._socket = self._gate.listen(
+                socket_type,
+                address,
+                option,
+                max_bytes=MAX_FEED_MESSAGE_BYTES,
+                n_queued=_QUEUED_MESSAGES,
+            )
         except BaseException:
-            self._socket.close(linger=0)
+            self._gate.close()
             raise
 
     def resume(self, finished: Mapping[str, int], series: str | None, next_number: int) -> None:
@@ -79,6 +84,7 @@ class SocketSource(ABC):
     def close(self) -> None:
         """See `Source.close`. The last replies get a moment to leave."""
         self._socket.close(linger=200)
+        self._gate.close()
 
     @abstractmethod
     def _take(self, frames: list[memoryview], now: float) -> None:

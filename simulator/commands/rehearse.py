@@ -13,6 +13,7 @@ from rtdecode.commands.options import (
     DEFAULT_CONTROL,
     DEFAULT_PUBLISH,
     ControlOption,
+    KeyOption,
     PublishOption,
     SeedOption,
 )
@@ -30,11 +31,13 @@ def rehearse(
     seed: SeedOption = 0,
     publish: PublishOption = DEFAULT_PUBLISH,
     control: ControlOption = DEFAULT_CONTROL,
+    key: KeyOption = None,
 ) -> None:
     """Scan a synthetic participant who learns from a running service's feedback."""
     from protocols.addresses import connectable
-    from protocols.client import Client
+    from protocols.client import Client, KeyRefused
     from protocols.events import read_events
+    from protocols.keys import read_client_key
     from simulator.rehearsal import read_study, rehearse_run
     from simulator.responder import Responder
     from simulator.sinks import FeedSink, FolderSink
@@ -43,11 +46,12 @@ def rehearse(
         raise InputError("Give one of --to-folder DIR and --to-feed ADDRESS.")
     participant, design = read_study(study)
     table = read_events(events, tr_s=participant.tr_s) if events else ()
-    client = Client(connectable(publish, "--publish"), connectable(control, "--control"))
+    addresses = connectable(publish, "--publish"), connectable(control, "--control")
+    client = Client(*addresses, read_client_key(key))
     with closing(client):
         try:
             client.wait()
-        except TimeoutError as error:
+        except (KeyRefused, TimeoutError) as error:
             raise InputError(str(error)) from None
         responder = Responder(participant, client, seed)
         typer.echo("Regulation is the true synthetic activity; a localizer block is 1.", err=True)
@@ -55,7 +59,9 @@ def rehearse(
         for run in range(1, runs + 1):
             blocks = table or design.schedule(seed, run).events
             with (
-                nullcontext(FolderSink(to_folder)) if to_folder else FeedSink(str(to_feed)) as sink
+                nullcontext(FolderSink(to_folder))
+                if to_folder
+                else FeedSink(str(to_feed), key=key) as sink
             ):
                 attempts = rehearse_run(responder, client, sink, blocks, speed, mark=not table)
             seen = [attempt.feedback for attempt in attempts if attempt.feedback is not None]

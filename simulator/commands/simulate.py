@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from protocols.errors import InputError
-from rtdecode.commands.options import RunArgument, SeedOption, TrOption
+from rtdecode.commands.options import KeyOption, RunArgument, SeedOption, TrOption
 
 _FAULTS_HELP = (
     "Any of slow, preallocated, loss, swap, copy, jitter, stall, second-stream and jerk, each "
@@ -33,6 +33,7 @@ def simulate(
     faults: Annotated[str, typer.Option("--faults", metavar="a,b=RATE", help=_FAULTS_HELP)] = "",
     seed: SeedOption = 0,
     tr_s: TrOption = None,
+    key: KeyOption = None,
 ) -> None:
     """Replay a run as a scanner would send it, with its faults if you ask for them."""
     from rich.console import Console
@@ -46,6 +47,8 @@ def simulate(
 
     if (to_folder is None) == (to_feed is None):
         raise InputError("Give one of --to-folder DIR and --to-feed ADDRESS.")
+    if key and to_folder:
+        raise InputError("--key is for --to-feed: a folder needs none. Leave it out.")
     chosen = Faults.parse(faults)
     if to_feed and (file_format or chosen.slow or chosen.preallocated or chosen.second_stream):
         raise InputError(
@@ -63,7 +66,7 @@ def simulate(
             destination = str(sink.folder)
         else:
             destination = str(to_feed)
-            sink = stack.enter_context(FeedSink(destination))
+            sink = stack.enter_context(FeedSink(destination, key=key))
         console.print(f"Replaying {recording.n_volumes} volumes to {destination}")
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
         progress = stack.enter_context(

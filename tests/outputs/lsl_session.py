@@ -7,6 +7,7 @@ import struct
 from contextlib import closing
 from pathlib import Path
 
+from protocols.access import Access
 from protocols.settings.outputs import OutputSettings
 from rtdecode.outputs.process import running_outputs
 from tests.outputs.peers import WAIT_S, Publisher, decision
@@ -21,10 +22,10 @@ def main():
         fcntl.ioctl(handle, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
     import pylsl
 
-    settings = OutputSettings(lsl=True, trusted_network=True)
+    settings = OutputSettings(lsl=True)
     with (
         closing(Publisher()) as service,
-        running_outputs(settings, service.publish, service.control),
+        running_outputs(settings, service.publish, service.control, Access(trusted_network=True)),
     ):
         numbers, texts = (
             pylsl.StreamInlet(pylsl.resolve_byprop("name", name, timeout=WAIT_S)[0], recover=False)

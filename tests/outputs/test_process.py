@@ -96,8 +96,6 @@ def test_the_process_is_modest_and_dies_with_a_killed_service(service):
 @pytest.mark.parametrize(
     ("table", "words"),
     [
-        ({"websocket": "0.0.0.0:5582"}, "trusted_network = true"),
-        ({"lsl": True}, "trusted_network = true"),
         ({"udp": "5580"}, "HOST:PORT"),
         ({"udp": "localhost:70000"}, "HOST:PORT"),
         ({"udp": "localhost:5580", "markers": "udp://127.0.0.1:5580"}, "port of its own"),

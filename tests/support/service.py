@@ -44,15 +44,17 @@ class Service:
     `start()` restart it with the same command, and the client carries on.
     """
 
-    def __init__(self, model, out, *options, command=COMMAND):
+    def __init__(self, model, out, *options, command=COMMAND, keys=None):
         self.out = Path(out)
         self.publish, self.control, self.feed = free_addresses(3)
         if not {"--watch", "--feed", "--pyneal-feed"} & set(options):
             options = ("--feed", self.feed, *options)
         addresses = ["--publish", self.publish, "--control", self.control]
+        if keys:
+            options = (*options, "--keys", keys)
         arguments = ["serve", *([model] if model else []), "--out", out, *addresses, *options]
         self.command = [*command, *map(str, arguments)]
-        self.client = Client(self.publish, self.control)
+        self.client = Client(self.publish, self.control, keys)
         self.received = []
         self.process = None
         self._stderr = tempfile.TemporaryFile("a+b")  # noqa: SIM115
