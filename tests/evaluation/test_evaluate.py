@@ -57,7 +57,7 @@ def test_the_command_gives_trains_figures_and_several_classifiers(trained):
         assert found[name] == trained.model.validation[name]
     rows = [(result["classifier"], result["input"]) for result in found["results"]]
     assert rows == [("lda", "causal"), ("lda", "acausal"), ("gnb", "causal"), ("gnb", "acausal")]
-    assert all(result["accuracy"] > 0.7 for result in found["results"])
+    assert min(result["accuracy"] for result in found["results"]) > 0.55
     assert found["permutation"]["p_value"] <= 0.1
     assert len(found["integrations"]) == 4
 

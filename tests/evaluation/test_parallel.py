@@ -14,6 +14,7 @@ from offline.evaluation.refit import Recipe
 from offline.parallel import Workers
 from protocols.errors import InputError
 from tests.support.frames import make_frames, random_patterns
+from tests.support.in_process import invoke
 
 
 def null(workers):
@@ -29,6 +30,12 @@ def expected():
 
 def test_local_processes_give_the_same_null(expected):
     assert np.array_equal(null(Workers(jobs=2)), expected)
+
+
+def test_local_processes_give_the_same_evaluation(trained):
+    options = ("--classifier", "svm", "--acausal", "--json")
+    alone, shared = (invoke("evaluate", *trained.runs, *options, "--jobs", n) for n in (1, 2))
+    assert alone == shared
 
 
 def start_dask(stack, folder, *arguments):
