@@ -13,6 +13,8 @@ from offline.bids.names import Entities, named
 from offline.bids.raw import write_raw
 from offline.recorded import read_log
 from protocols.errors import InputError, warn
+from protocols.protocol_file import override
+from protocols.settings import Protocol
 from rtdecode.record.reader import Record
 
 _BIDS_VERSION = "1.10.0"
@@ -35,8 +37,10 @@ def export_records(
     entities: Entities,
     first_run: int | None = None,
     unblind: bool = False,
+    tr_s: float | None = None,
 ) -> list[Path]:
-    """Export the records, and return the paths of their images."""
+    """Export the records, and return the paths of their images. `tr_s` overrides their TR."""
+    protocol = override(Protocol(), scanner={"tr_s": tr_s})
     records = [Record(path) for path in paths]
     stems = [entities.stem(number) for number in _run_numbers(records, first_run)]
     _check_destination(out, stems, entities)
@@ -44,7 +48,8 @@ def export_records(
     with tempfile.TemporaryDirectory(prefix=".export-", dir=out) as name:
         staged = Path(name)
         for record, stem in zip(records, stems, strict=True):
-            _write_run(staged, stem, record, entities.task, unblind)
+            n_volumes, lost = write_raw(staged / stem, record, protocol, entities.task)
+            _write_derived(staged / _DERIVATIVES / stem, record, n_volumes, lost, unblind)
         if not (out / _DESCRIPTION).exists():
             _describe(staged, "raw")
             (staged / "README").write_text(_README, encoding="utf-8")
@@ -92,12 +97,12 @@ def _holds_files(folder: Path) -> bool:
     return any(not path.name.startswith(".") for path in folder.iterdir())
 
 
-def _write_run(root: Path, stem: Path, record: Record, task: str, unblind: bool) -> None:
+def _write_derived(
+    derived: Path, record: Record, n_volumes: int, lost: list[int], unblind: bool
+) -> None:
     log = read_log(record)
-    n_volumes, lost = write_raw(root / stem, record, task)
     if log.end is None:
         warn(f"{record.path} has no end: its run is going on, or was cut off. Taking it as it is.")
-    derived = root / _DERIVATIVES / stem
     write_confounds(derived, log, n_volumes, lost)
     write_decisions(derived, log, n_volumes)
     if unblind and record.withheld():

@@ -12,14 +12,15 @@ from offline.bids.names import named
 from offline.recorded import ranges
 from protocols.errors import InputError, warn
 from protocols.events import write_events
+from protocols.settings import Protocol
 from rtdecode.record.reader import Record, open_record
 from rtdecode.volumes.conversion import sidecar_path, write_nifti
 from rtdecode.volumes.volume import Volume
 
 
-def write_raw(stem: Path, record: Record, task: str) -> tuple[int, list[int]]:
+def write_raw(stem: Path, record: Record, protocol: Protocol, task: str) -> tuple[int, list[int]]:
     """Write bold, sidecar and events. Returns how many volumes there are, and which are lost."""
-    run = open_record(record.path)
+    run = open_record(record.path, protocol)
     kinds = [(volume.data.shape, volume.data.dtype) for volume in run.volumes() if volume]
     if len(kinds) < 2:
         raise InputError(f"{record.path} holds fewer than two volumes. Leave this run out.")

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from rtdecode.commands.options import TrOption
+
 
 def export(
     records: Annotated[
@@ -22,6 +24,7 @@ def export(
         int | None,
         typer.Option(metavar="N", min=0, help="Number the runs from N. Default: as the records."),
     ] = None,
+    tr: TrOption = None,
     unblind: Annotated[
         bool, typer.Option("--unblind", help="Also write the true values of sham runs.")
     ] = False,
@@ -31,5 +34,5 @@ def export(
     from offline.bids.names import Entities
 
     entities = Entities.parse(subject, session, task)
-    for path in export_records(records, out, entities, first_run, unblind):
+    for path in export_records(records, out, entities, first_run, unblind, tr):
         print(f"Wrote {path}.")

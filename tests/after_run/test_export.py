@@ -15,6 +15,7 @@ from offline.bids.names import Entities
 from protocols.errors import InputError
 from protocols.events import read_events
 from rtdecode.record.reader import Record
+from tests.service.rig import Rig
 from tests.support.command import run
 from tests.support.service import read_log
 
@@ -129,6 +130,17 @@ def test_a_volume_of_another_size_counts_as_lost(records, tmp_path):
     (bold,) = export_records([record.path], tmp_path / "bids", PLAIN)
     np.testing.assert_array_equal(nib.load(bold).dataobj[..., 50], records.volumes[50].data)
     assert json.loads(next(bold.parent.glob("*.json")).read_text())["MissingVolumes"] == [0, 30, 31]
+
+
+def test_a_scan_whose_headers_gave_no_tr_is_exported_with_one(records, tmp_path):
+    with Rig(tmp_path / "out", None) as rig:
+        rig.give([replace(volume, tr_s=None) for volume in records.volumes[:3]])
+        rig.session.end("operator")
+    arguments = ([tmp_path / "out/run-001"], tmp_path / "bids", PLAIN)
+    with pytest.raises(InputError, match="--tr"):
+        export_records(*arguments)
+    (bold,) = export_records(*arguments, tr_s=2.5)
+    assert nib.load(bold).header.get_zooms()[3] == 2.5
 
 
 @pytest.mark.parametrize("label", ["", "../up", "a_b", "é", "x" * 49])
