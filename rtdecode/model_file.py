@@ -222,7 +222,7 @@ def _check(model: Model) -> None:
         ),
         "numbers": all(0 <= number < math.inf for number in numbers)
         and 0.01 < decoder.tr_s < math.inf
-        and decoder.calibration.lapse <= 1,
+        and max(decoder.calibration.lapse, decoder.calibration.damping) <= 1,
     }
     for part, holds in checks.items():
         if not holds:

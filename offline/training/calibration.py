@@ -1,12 +1,16 @@
 """Fits the calibration to out-of-fold scores, and measures how well it holds."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from rtdecode.arrays import Bools, Floats, Ints
 from rtdecode.decode.calibration import Calibration
 
-_LEAST_SHARPNESS = 1e-3  # Of the best fit's: the classes keep their order, but all near chance.
+_LEAST_BELIEF = 1e-3  # The classes keep their order, but all are near chance.
+_MOST_DAMPING = 0.7  # At 1, the size of a lead would say nothing.
 
 
 def fit_calibration(scores: Floats, classes: Ints, blocks: Ints) -> Calibration:
@@ -24,8 +28,11 @@ def fit_calibration(scores: Floats, classes: Ints, blocks: Ints) -> Calibration:
     weights *= n_blocks / weights.sum()
     rows = np.arange(len(classes))
 
+    lapse = 0.5 / (n_blocks + 1)
+
     def calibration(values: Floats) -> Calibration:
-        return Calibration(float(np.exp(values[0]) / scale), float(special.expit(values[1])))
+        log_sharpness, damping = values.tolist()
+        return Calibration(math.exp(log_sharpness) / scale ** (1 - damping), damping, lapse)
 
     def cost(values: Floats) -> float:
         candidate = calibration(values)
@@ -33,14 +40,13 @@ def fit_calibration(scores: Floats, classes: Ints, blocks: Ints) -> Calibration:
         # Half a block's worth of labels is spread over all classes, as in Platt's scaling.
         return float(-weights @ logs[rows, classes] - 0.5 * logs.mean())
 
-    bounds = [(-8, 4), (-7, 0)]
-    best = calibration(optimize.minimize(cost, [0, -3], method="L-BFGS-B", bounds=bounds).x)
+    bounds = [(-4, 4), (0, _MOST_DAMPING)]
+    best = calibration(optimize.minimize(cost, [0, 0.3], method="L-BFGS-B", bounds=bounds).x)
     leads = np.bincount(block_of, weights * centred[rows, classes])
     evidence = max(leads.sum(), 0) ** 2 / max(float(np.square(leads).sum()), 1e-30)
     # Under chance the evidence is a squared z-score, so from 2 to 4 belief goes from none to all.
-    belief = float(np.clip((evidence - 2) / 2, _LEAST_SHARPNESS, 1))
-    lapse = min(max(1 - belief * (1 - best.lapse), 1 / (n_blocks * n_classes) ** 2), 1.0)
-    return Calibration(best.sharpness, lapse)
+    belief = float(np.clip((evidence - 2) / 2, _LEAST_BELIEF, 1))
+    return replace(best, lapse=1 - belief * (1 - lapse))
 
 
 def calibration_error(confidence: Floats, correct: Bools) -> float:

@@ -24,6 +24,9 @@ from rtdecode.preprocess.deconvolution import wiener_taps
 
 _INNER_FOLDS = 3
 _PERSISTENCE_OF_BLOCK = 0.7
+# A response over a whole block, edges included, as a share of its plateau; and its variance over
+# that of the deconvolved noise.
+_MEAN_SIZE, _SIZE_VARIANCE = 0.8, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,7 @@ def fit_decoder(localizer: Localizer, frames: Frames) -> Fit:
         raise InputError("No voxel of the mask changes over time. Check the runs and the mask.")
     smoothing = smoothing[chosen]
     noise = NoiseSample(localizer, stretches, regression, chosen, smoothing)
-    filters = noise.filters(len(chosen), recipe.shrinkage)
+    filters = noise.blend(len(chosen), settings.shrinkage)
     baseline = fit_baseline_model(filters, projections, dataset.tr_s, localizer.block_s)
 
     if settings.classifier == "lda":
@@ -142,10 +145,20 @@ def _choose_recipe(
 
 
 def _discriminant(baseline: BaselineModel, members: Floats) -> FrozenClassifier:
-    """Where the noise is white, the nearest class mean is the linear discriminant."""
+    """The linear discriminant in the tracker's space, where the noise is white.
+
+    A response's size varies, most of all at a block's edges. Counting that as noise keeps a weak
+    response, and rest, from passing for whichever class responds least.
+    """
     means = members @ baseline.state_means[:-1]
-    weights = (means @ baseline.unmixing).astype(np.float32)
-    return LinearClassifier(weights, -0.5 * np.square(means).sum(axis=1))
+    covariance = np.eye(means.shape[1])
+    if members.any(axis=1).all():  # If rest is a class, size is what tells it apart.
+        covariance += _SIZE_VARIANCE * np.outer(means.mean(axis=0), means.mean(axis=0))
+    directions = np.linalg.solve(covariance, means.T).T
+    # In units of their own noise, the scores of all folds can share one calibration.
+    directions /= np.linalg.norm(directions - directions.mean(axis=0)) or 1.0
+    weights = (directions @ baseline.unmixing).astype(np.float32)
+    return LinearClassifier(weights, -0.5 * _MEAN_SIZE * (directions * means).sum(axis=1))
 
 
 def _from_examples(

@@ -1,7 +1,7 @@
 """Each condition's pattern, the noise around it, and the filters that best tell them apart."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,6 +11,9 @@ from rtdecode.arrays import Floats, Ints
 
 # A voxel of low rank is more likely to have been picked by chance, so it is shrunk harder.
 _SHRINKAGE_BY_RANK = 10.0
+_SHRINKAGES = (0.1, 0.5)
+_VOXEL_SHARES = (1, 1 / 3, 1 / 10, 1 / 30)
+_FEWEST_VOXELS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,23 @@ class NoiseSample:
         self._residuals = np.hstack(list(self._unexplained(localizer, stretches, smoothing)))
         self._residuals /= np.float32(np.sqrt(self._residuals.shape[1]))
         self._covariance: Floats = np.zeros((0, 0), np.float32)
+
+    def blend(self, n_voxels: int, shrinkage: float | None) -> Filters:
+        """The mean of filters on ever fewer of the first `n_voxels`, and with several shrinkages.
+
+        A localizer is too short to tell which of them is best, and their mean beats the guess.
+        """
+        counts = {max(round(n_voxels * share), _FEWEST_VOXELS) for share in _VOXEL_SHARES}
+        parts = [
+            self.filters(count, amount)
+            for count in sorted({min(n, n_voxels, len(self._spread)) for n in counts}, reverse=True)
+            for amount in (_SHRINKAGES if shrinkage is None else [shrinkage])
+        ]
+        sizes = [float(np.vdot(part.weights, part.patterns)) ** 0.5 or 1.0 for part in parts]
+        weights = np.zeros_like(parts[0].weights)
+        for part, size in zip(parts, sizes, strict=True):
+            weights[:, : len(part.spread)] += part.weights * (sum(sizes) / size / len(parts) ** 2)
+        return replace(parts[0], weights=weights)
 
     def filters(self, n_voxels: int, shrinkage: float) -> Filters:
         """For the first `n_voxels` voxels. Ask for the most first, which is quicker."""

@@ -1,4 +1,4 @@
-"""Chooses smoothing, voxel count and shrinkage by cross-validation inside the training frames."""
+"""Chooses the smoothing and the voxel count by cross-validation inside the training frames."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -14,8 +14,9 @@ from rtdecode.arrays import Floats
 from rtdecode.decode import ecoc
 
 _FWHM_VOXELS = (1.6, 0.0)
-_N_VOXELS = (1000, 3000, 300, 100)
-_SHRINKAGES = (0.1, 0.5)
+# The discriminant blends filters on ever fewer voxels, so it needs no search over their count.
+_DISCRIMINANT_VOXELS = 3000
+_N_VOXELS = (1000, 300)
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,6 @@ class Recipe:
 
     smoothing_fwhm_mm: float
     n_voxels: int
-    shrinkage: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +45,15 @@ def candidates(localizer: Localizer) -> list[Recipe]:
     settings, dataset = localizer.settings, localizer.dataset
     voxel_mm = float(np.median(np.linalg.norm(dataset.reference.affine[:3, :3], axis=0)))
     widths_mm = [round(width * voxel_mm, 1) for width in _FWHM_VOXELS]
-    counts = _N_VOXELS if settings.selection == "response" else _N_VOXELS[:1]
-    recipes = [
-        Recipe(fwhm_mm, min(n_voxels, int(dataset.mask.sum())), shrinkage)
-        for fwhm_mm in _given_or(settings.smoothing_fwhm_mm, widths_mm)
-        for n_voxels in ([settings.n_voxels] if settings.n_voxels else counts)
-        for shrinkage in _given_or(settings.shrinkage, _SHRINKAGES)
-    ]
+    if settings.smoothing_fwhm_mm is not None:
+        widths_mm = [settings.smoothing_fwhm_mm]
+    counts: Sequence[int] = _N_VOXELS
+    if settings.n_voxels or settings.selection != "response":
+        counts = [settings.n_voxels or _N_VOXELS[0]]
+    elif settings.classifier == "lda":
+        counts = [_DISCRIMINANT_VOXELS]
+    n_masked = int(dataset.mask.sum())
+    recipes = [Recipe(width, min(count, n_masked)) for width in widths_mm for count in counts]
     return list(dict.fromkeys(recipes))
 
 
@@ -76,7 +78,7 @@ def project(
             for series in held_out:
                 series -= series.mean(axis=1, keepdims=True)
             for recipe in alike:
-                filters = noise.filters(recipe.n_voxels, recipe.shrinkage)
+                filters = noise.blend(recipe.n_voxels, localizer.settings.shrinkage)
                 unmixing = (filters.root(-0.5) @ filters.weights / filters.spread).astype(
                     np.float32
                 )
@@ -103,7 +105,3 @@ def expected_error(localizer: Localizer, projections: Sequence[Projection]) -> f
     contrasts = members[first] - members[second]
     spread = np.sqrt(np.maximum((contrasts @ noise * contrasts).sum(axis=1), 1e-30))
     return float(ndtr(-(contrasts @ gains * contrasts).sum(axis=1) / spread / 2).mean())
-
-
-def _given_or(given: float | None, choices: Sequence[float]) -> Sequence[float]:
-    return choices if given is None else [given]

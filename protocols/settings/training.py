@@ -42,7 +42,11 @@ class TrainingSettings(Section):
         "response", description="How voxels are ranked; `response` fits the expected response."
     )
     n_voxels: int | None = Field(
-        None, ge=1, le=20_000, description="Voxels to keep. If unset, chosen inside the folds."
+        None,
+        ge=1,
+        le=20_000,
+        description="Voxels to keep. If unset, 3,000 for `lda`, and for other classifiers chosen "
+        "inside the folds.",
     )
     smoothing_fwhm_mm: float | None = Field(
         None, ge=0, le=20, description="Spatial smoothing. If unset, chosen inside the folds."
@@ -51,8 +55,8 @@ class TrainingSettings(Section):
         None,
         gt=0,
         le=1,
-        description="Pull of the noise covariance towards its diagonal. If unset, chosen inside "
-        "the folds.",
+        description="Pull of the noise covariance towards its diagonal. If unset, a blend "
+        "of 0.1 and 0.5.",
     )
     drift: Literal["class_aware", "class_blind"] = Field(
         "class_aware",

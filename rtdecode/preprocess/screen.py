@@ -18,6 +18,7 @@ _N_PROBES = 1500
 # A spike changes the image by this many times the usual amount, and by more than any response.
 _SPIKE_RATIO = 3.0
 _SPIKE_FLOOR_PERCENT = 2.0
+_JUMP_RATIO = 2.0  # A change this large that outlasts a spoiled volume is there to stay.
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,14 +129,15 @@ class Screen:
         if self._last_good is None or self._last_seen is None:
             return 0.0, False, False
         dvars = recent = self._change(probes, self._last_good)
-        if self._last_seen is not self._last_good:
+        if disturbed := self._last_seen is not self._last_good:
             recent = min(dvars, self._change(probes, self._last_seen))
         usual = self._usual_dvars or recent
         limit = max(_SPIKE_RATIO * usual, _SPIKE_FLOOR_PERCENT)
         # Falls quickly, since a run's first changes are large. Rises too, so that a run which
         # has turned noisy is not refused for ever.
         self._usual_dvars = usual + (0.5 if recent < usual else 0.1) * (min(recent, limit) - usual)
-        return dvars, dvars > limit, recent > limit
+        jumped = disturbed and dvars > max(_JUMP_RATIO * usual, _SPIKE_FLOOR_PERCENT)
+        return dvars, jumped, recent > limit
 
     def _change(self, probes: Floats, earlier: Floats) -> float:
         difference = probes - earlier

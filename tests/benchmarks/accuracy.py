@@ -29,7 +29,7 @@ STAGES = {
     "no deconvolution": {"deconvolve": False},
     "classic Wiener filter": {"persistence_s": 0},
     "diagonal noise": {"shrinkage": 1},
-    "no search": {"n_voxels": 1000, "smoothing_fwhm_mm": 5, "shrinkage": 0.1},
+    "smoothing fixed at 5 mm": {"smoothing_fwhm_mm": 5},
 }
 DELAYS_S = (0, 2, 4, 6, 8, 10, 12)
 FEW = ("haxby", "living, one training run", "blocks with rest", "no rest")
