@@ -1,6 +1,5 @@
 """Runs the console beside the service, where it cannot slow decoding."""
 
-import ipaddress
 import logging
 import re
 import secrets
@@ -12,6 +11,7 @@ from typing import Any
 
 from protocols.client import ClientKey
 from protocols.errors import InputError
+from protocols.settings.outputs import is_loopback
 from rtdecode.outputs.child import Child
 from rtdecode.outputs.link import link_config
 
@@ -48,7 +48,7 @@ def running_console(
 def choose_token(host: str, given: str | None, trusted_network: bool) -> str | None:
     """The token that guards a console on `host`, or None if it needs none."""
     if given is None:
-        return None if trusted_network or _is_loopback(host) else secrets.token_urlsafe(24)
+        return None if trusted_network or is_loopback(host) else secrets.token_urlsafe(24)
     if not re.fullmatch(r"[A-Za-z0-9_-]{16,200}", given):
         raise InputError("The console's token should be 16 to 200 letters, digits, - and _.")
     return given
@@ -93,10 +93,3 @@ class _Keeper:
                 with suppress(InputError, OSError):
                     self._launch(port)
         _log.warning("The console is down until the service is restarted. Decoding goes on.")
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
