@@ -101,8 +101,11 @@ def _model(facts: Facts) -> Iterator[str]:
     validation = facts["validation"]
     names = {"accuracy": "a volume", "block_accuracy": "a block", "chance": "by chance"}
     scores = [f"{validation[k]:.2f} {n}" for k, n in names.items() if validation.get(k) is not None]
+    extras = {"decodes_trials": "single trials", "detects_reactivation": "live reactivation"}
+    parts = [facts["classifier"], *(name for key, name in extras.items() if facts[key])]
     return _section(
         "Model",
+        ("Decoder", ", with ".join(parts)),
         ("Classes", ", ".join(facts["classes"])),
         *_image(facts),
         ("Trained on", ", ".join(str(run.get("name")) for run in facts["trained_on"])),
