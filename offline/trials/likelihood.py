@@ -13,20 +13,18 @@ from offline.trials.fold import Fold, Group, orthonormal, project, remove
 from rtdecode.arrays import Floats, Ints
 from rtdecode.decode.trials_patterns import (
     Discriminant,
+    Hyperprior,
     PatternEstimate,
-    PatternPrior,
     Residuals,
     SpatialNoise,
     class_codes,
     fit_discriminant,
-    log_evidence,
 )
 
 _MAX_FACTORS = 40
 # Prior variances of a contrast, relative to its error's, and the pseudo-counts of voxels at each.
 _VARIANCES = np.array([0, 0.25, 1, 4, 16, 64, 256])
 _PSEUDO_COUNTS = np.array([1.6, 0.2, 0.1, 0.05, 0.02, 0.01, 0.004])
-_EM_STEPS = 40
 _ACTIVATION_QUANTILES = (0.5, 0.8, 0.92, 0.97)
 _N_PROBES = 3
 _PROBE_SIZE = 0.3
@@ -58,8 +56,10 @@ class LikelihoodFit:
         weights[:, self.discriminant.voxels] = by_class
         return weights
 
-    def prior(self, estimate: PatternEstimate) -> PatternPrior:
-        return _empirical_prior(self.factors.clean_estimate(estimate), self._strata)
+    def hyperprior(self, estimate: PatternEstimate) -> Hyperprior:
+        variances = _VARIANCES * np.trace(estimate.covariance) / len(estimate.covariance)
+        counts = np.tile(_PSEUDO_COUNTS, (len(_ACTIVATION_QUANTILES) + 1, 1))
+        return Hyperprior(variances, self._strata, counts)
 
     def _fit(self, estimate: PatternEstimate, modelled: Floats) -> Discriminant:
         """The noise covariance comes from what the basis `modelled` leaves of the data."""
@@ -69,7 +69,9 @@ class LikelihoodFit:
             fold.residual_squares / fold.freedom,
             fold.freedom,
         )
-        return fit_discriminant(*self.prior(estimate).shrink(estimate, self.factors), residuals)
+        return fit_discriminant(
+            *self.hyperprior(estimate).shrink(estimate, self.factors), residuals
+        )
 
     def _reliability(self) -> float:
         """The share of its own estimated contrasts that the read-out would find in new data.
@@ -119,7 +121,7 @@ def _noise_factors(fold: Fold) -> SpatialNoise:
     return SpatialNoise(sd, (loadings / sd / np.sqrt(freedom)).astype(np.float32))
 
 
-def _activation_strata(fold: Fold) -> list[Ints]:
+def _activation_strata(fold: Fold) -> Ints:
     """Voxels grouped by how much their neighbourhood responds to trials of any class.
 
     The classes are weighed by precision, which makes that independent of their contrasts.
@@ -129,20 +131,4 @@ def _activation_strata(fold: Fold) -> list[Ints]:
     image = study.image(np.abs(fold.t_values(weights)[0]))
     nearby = ndimage.gaussian_filter(np.stack([image, study.mask]), (0, 1, 1, 1), truncate=2)
     activation = nearby[0][study.mask] / nearby[1][study.mask]
-    levels = np.searchsorted(np.quantile(activation, _ACTIVATION_QUANTILES), activation)
-    return [np.flatnonzero(levels == level) for level in np.unique(levels)]
-
-
-def _empirical_prior(cleaned: PatternEstimate, strata: Sequence[Ints]) -> PatternPrior:
-    """Each stratum's shares of the prior variances, by expectation maximisation."""
-    variances = _VARIANCES * np.trace(cleaned.covariance) / len(cleaned.covariance)
-    evidence = log_evidence(cleaned, variances)
-    likelihoods = np.exp(evidence - evidence.max(axis=0))
-    shares = np.empty_like(likelihoods)
-    for voxels in strata:
-        own, share = likelihoods[:, voxels], _PSEUDO_COUNTS / _PSEUDO_COUNTS.sum()
-        for _ in range(_EM_STEPS):
-            counts = share * (own @ (1 / (share @ own))) + _PSEUDO_COUNTS
-            share = counts / counts.sum()
-        shares[:, voxels] = share[:, None]
-    return PatternPrior(variances, shares)
+    return np.searchsorted(np.quantile(activation, _ACTIVATION_QUANTILES), activation)

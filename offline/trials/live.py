@@ -15,7 +15,6 @@ from protocols.settings import Protocol
 from rtdecode.arrays import Floats
 from rtdecode.decode.trials_calibration import Calibration
 from rtdecode.decode.trials_model import Evidence, TrialModel, TrialValidation
-from rtdecode.decode.trials_patterns import PatternPrior
 
 _LONGEST_TRIAL_S = 4.0
 _N_CANDIDATE_VOXELS = 4000
@@ -46,7 +45,7 @@ def freeze(study: Study) -> TrialModel:
     enough = accuracy.balanced >= accuracy.needed(study.settings.min_accuracy)
     fold = Fold(study)
     fit = LikelihoodFit(fold)
-    prior = fit.prior(fold.contrasts)
+    prior = fit.hyperprior(fold.contrasts)
     kept = prior.shrink(fold.contrasts, fit.factors)[1]
     voxels = np.sort(np.argsort(-kept, kind="stable")[:_N_CANDIDATE_VOXELS])
     design = remove(np.column_stack([fold.shared, fold.contrast_regressors]), fold.hidden_basis)
@@ -59,7 +58,7 @@ def freeze(study: Study) -> TrialModel:
         serial=study.noise,
         evidence=Evidence(design.T @ design, project(design, study.data[:, voxels])),
         factors=fit.factors.within(voxels),
-        prior=PatternPrior(prior.variances, prior.shares[:, voxels]),
+        prior=prior.within(voxels, fit.factors.clean_estimate(fold.contrasts)),
         residuals=_compact(remove(study.data[:, voxels], fold.basis), kept[voxels]),
         residual_squares=fold.residual_squares[voxels],
         freedom=fold.freedom,

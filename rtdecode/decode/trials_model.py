@@ -8,7 +8,7 @@ import numpy as np
 from protocols.errors import InputError
 from rtdecode.arrays import Array, Floats, Ints
 from rtdecode.decode.trials_calibration import Calibration
-from rtdecode.decode.trials_patterns import PatternEstimate, PatternPrior, SpatialNoise
+from rtdecode.decode.trials_patterns import Hyperprior, PatternEstimate, SpatialNoise
 from rtdecode.decode.trials_timing import SerialNoise
 
 _VERSION = 1
@@ -56,7 +56,7 @@ class TrialModel:
     serial: SerialNoise
     evidence: Evidence
     factors: SpatialNoise
-    prior: PatternPrior
+    prior: Hyperprior
     residuals: Floats
     residual_squares: Floats
     freedom: int
@@ -77,7 +77,8 @@ class TrialModel:
             "factor_sd": self.factors.sd,
             "factor_loadings": self.factors.loadings,
             "prior_variances": self.prior.variances,
-            "prior_shares": self.prior.shares,
+            "prior_strata": self.prior.strata,
+            "prior_counts": self.prior.counts,
             "residuals": self.residuals,
             "residual_squares": self.residual_squares,
             "freedom": np.array([self.freedom]),
@@ -107,7 +108,7 @@ class TrialModel:
             SerialNoise(*serial),
             Evidence(arrays["evidence_design"], arrays["evidence_data"]),
             SpatialNoise(arrays["factor_sd"], arrays["factor_loadings"]),
-            PatternPrior(arrays["prior_variances"], arrays["prior_shares"]),
+            Hyperprior(arrays["prior_variances"], arrays["prior_strata"], arrays["prior_counts"]),
             arrays["residuals"],
             arrays["residual_squares"],
             int(arrays["freedom"][0]),
@@ -128,7 +129,8 @@ def _check(arrays: Mapping[str, Array]) -> None:
         "evidence_design": (n_classes, n_classes),
         "evidence_data": (n_classes, n_voxels),
         "prior_variances": (arrays["prior_variances"].size,),
-        "prior_shares": (len(arrays["prior_variances"]), n_voxels),
+        "prior_strata": (n_voxels,),
+        "prior_counts": (len(arrays["prior_counts"]), len(arrays["prior_variances"])),
         "freedom": (1,),
         "reliability": (1,),
         "calibration": (2, arrays["calibration"].size // 2),
@@ -137,7 +139,12 @@ def _check(arrays: Mapping[str, Array]) -> None:
     for name, shape in shapes.items():
         if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
             raise ValueError(f"{name} should hold finite numbers in the shape {shape}")
-    positive = ("scale", "factor_sd", "residual_squares", "freedom")
+    positive = ("scale", "factor_sd", "residual_squares", "freedom", "prior_counts")
     if n_classes < 2 or any((arrays[name] <= 0).any() for name in positive):
         raise ValueError("it needs two classes, and scales above 0")
+    strata = arrays["prior_strata"]
+    if strata.dtype.kind not in "iu" or not 0 <= strata.min() <= strata.max() < len(
+        arrays["prior_counts"]
+    ):
+        raise ValueError("prior_strata should number the rows of prior_counts")
     np.linalg.cholesky(arrays["evidence_design"])

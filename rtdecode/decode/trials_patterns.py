@@ -15,6 +15,7 @@ from rtdecode.arrays import Floats, Ints
 
 N_VOXELS = 1000
 _DIAGONAL_SHARE = 0.3
+_EM_STEPS = 40
 
 
 def class_codes(n_classes: int) -> Floats:
@@ -87,6 +88,43 @@ class PatternPrior:
         errors, axes = np.linalg.eigh(cleaned.covariance)
         kept = (self.variances / (self.variances + errors[:, None])) @ weights / weights.sum(axis=0)
         return axes @ (kept * (axes.T @ cleaned.contrasts)) * factors.sd, kept.mean(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperprior:
+    """Voxels of a stratum share a prior. `counts`, (n_strata, n_variances), are voxels not seen."""
+
+    variances: Floats
+    strata: Ints
+    counts: Floats
+
+    def fit(self, cleaned: PatternEstimate) -> PatternPrior:
+        """Each stratum's shares of the variances, by expectation maximisation."""
+        likelihoods = self._likelihoods(cleaned)
+        shares = self.counts / self.counts.sum(axis=1, keepdims=True)
+        for stratum, (share, unseen) in enumerate(zip(shares, self.counts, strict=True)):
+            own = likelihoods[:, self.strata == stratum]
+            for _ in range(_EM_STEPS):
+                counts = share * (own @ (1 / (share @ own))) + unseen
+                share[:] = counts / counts.sum()
+        return PatternPrior(self.variances, shares[self.strata].T)
+
+    def shrink(self, estimate: PatternEstimate, factors: SpatialNoise) -> tuple[Floats, Floats]:
+        """As `PatternPrior.shrink`, under the prior that fits this estimate."""
+        return self.fit(factors.clean_estimate(estimate)).shrink(estimate, factors)
+
+    def within(self, voxels: Ints, cleaned: PatternEstimate) -> "Hyperprior":
+        """For chosen voxels. The others stay as counts, lest the choice inflate the prior."""
+        posterior = self.fit(cleaned).shares * self._likelihoods(cleaned)
+        posterior /= posterior.sum(axis=0)
+        posterior[:, voxels] = 0
+        counts = self.counts.copy()
+        np.add.at(counts, self.strata, posterior.T)
+        return Hyperprior(self.variances, self.strata[voxels], counts)
+
+    def _likelihoods(self, cleaned: PatternEstimate) -> Floats:
+        evidence = log_evidence(cleaned, self.variances)
+        return np.asarray(np.exp(evidence - evidence.max(axis=0)))
 
 
 @dataclass(frozen=True, eq=False)

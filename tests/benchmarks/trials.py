@@ -126,8 +126,9 @@ def calibration(args):
 
 
 def live(args):
-    """One localizer run, then a second. Offline has both, and leaves out one trial at a time."""
-    header("Synthetic design", "Offline", "Live", "Offline, all unknown", "Live, all unknown")
+    """One localizer run, then a second. Accuracy is on the second run's trials."""
+    unknown = ("Offline, all unknown", "Live, all unknown")
+    header("Synthetic design", "Offline, second run alone", "Offline, both runs", "Live", *unknown)
     results = []
     for name, scenario in list(SCENARIOS.items())[: 2 if args.quick else None]:
         people = (Person(scenario, 3000 + seed) for seed in range(args.sets or 3))
@@ -143,7 +144,7 @@ def _live_and_offline(person):
     tested = list(range(len(localizer.events), len(study.trials)))
     one_out = np.vstack([LikelihoodFit(Fold(study, [i])).scores([(i,)]) for i in tested])
     all_out = LikelihoodFit(Fold(study, tested)).scores([(i,) for i in tested])
-    results = []
+    results = [leave_one_out(study_of(person.recording(run)))[1].mean()]
     for scores, use_known in ((one_out, True), (all_out, False)):
         messages = decode_live(model, run, person.scenario.tr_s, use_known=use_known)
         results.append(np.mean(scores.argmax(axis=1) == study.labels[tested]))

@@ -160,7 +160,7 @@ def test_arrays_round_trip_and_damage_is_found(session):
     for name in arrays:
         with pytest.raises(InputError):
             TrialModel.from_arrays({key: value for key, value in arrays.items() if key != name})
-    for name in ("scale", "evidence_data", "prior_shares", "timing"):
+    for name in ("scale", "evidence_data", "prior_counts", "timing"):
         with pytest.raises(InputError, match="damaged"):
             TrialModel.from_arrays({**arrays, name: arrays[name][..., 1:]})
 

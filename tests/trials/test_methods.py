@@ -9,7 +9,12 @@ from offline.trials.analysis import Request, analyse
 from offline.trials.feature_mask import MIN_VOXELS, feature_mask
 from offline.trials.fold import Fold
 from offline.trials.methods import METHODS
-from offline.trials.validation import label_blind_folds, nested_log_posteriors, permutation_p_value
+from offline.trials.validation import (
+    label_blind_folds,
+    leave_out,
+    nested_log_posteriors,
+    permutation_p_value,
+)
 from protocols.errors import InputError, InputWarning
 from protocols.events import Event
 from tests.support.trials import Person, Scenario, leave_one_out, study_of
@@ -118,6 +123,17 @@ def test_noise_gets_even_posteriors_and_a_plain_warning():
     assert not analysis.unknown[0].usable
     assert np.exp(analysis.unknown[0].log_posterior).max() < 0.6
     assert "do not use" in summary.as_text(analysis)
+
+
+def test_a_cluster_gives_the_same_scores(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    study, groups = study_of(Person(TINY, 0).recording()), [(0,), (5,), (9, 12)]
+    options = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, local_directory=tmp_path, **options
+    ) as cluster:
+        scores = leave_out(study, groups, Workers(scheduler=cluster.scheduler_address))
+    np.testing.assert_allclose(scores, leave_out(study, groups, Workers()), rtol=1e-3)
 
 
 def test_permutations_tell_signal_from_chance():
