@@ -63,9 +63,10 @@ def make_design(request: DesignRequest, seed: int = 0) -> Design:
     steps_s = request.duration_s + rng.permutation(_gaps_s(request))
     onsets_s = np.round(LEAD_IN_S + np.concatenate([[0.0], np.cumsum(steps_s)]), 3)
     n_volumes = math.ceil((onsets_s[-1] + request.duration_s + TAIL_S) / request.tr_s)
-    information = _information(onsets_s, request, n_volumes)
-    targets = _best_slots(np.diag(information), onsets_s, request.n_targets)
+    precision = np.diag(_information(onsets_s, request, n_volumes, _NOISE))
+    targets = _best_slots(precision, onsets_s, request.n_targets)
     known = np.setdiff1d(np.arange(len(onsets_s)), targets)
+    information = _information(onsets_s, request, n_volumes, SerialNoise())
     order = _best_order(information[np.ix_(known, known)], request, rng)
     labels = {int(slot): request.classes[k] for slot, k in zip(known, order, strict=True)}
     for rank, slot in enumerate(rng.permutation(targets)):
@@ -121,12 +122,14 @@ def _gaps_s(request: DesignRequest) -> Floats:
     return request.min_gap_s + span_s * shares(rate)
 
 
-def _information(onsets_s: Floats, request: DesignRequest, n_volumes: int) -> Floats:
+def _information(
+    onsets_s: Floats, request: DesignRequest, n_volumes: int, noise: SerialNoise
+) -> Floats:
     """Fisher information on the trials' amplitudes, under drift, noise and their variability."""
     times_s = np.arange(n_volumes, dtype=float) * request.tr_s
     trials = trial_regressors(times_s, onsets_s, np.full(len(onsets_s), request.duration_s))
     confounds = np.column_stack([drift_basis(times_s, times_s[-1], 128.0), trials.sum(axis=1)])
-    covariance = _NOISE.covariance(times_s, trials)
+    covariance = noise.covariance(times_s, trials)
     return trials.T @ np.linalg.solve(covariance + 1e4 * confounds @ confounds.T, trials)
 
 
@@ -157,7 +160,9 @@ def _best_order(information: Floats, request: DesignRequest, rng: np.random.Gene
     n_classes = len(request.classes)
     labels = np.repeat(np.arange(n_classes), request.trials_per_class)
     centred = np.eye(n_classes) - 1 / n_classes
-    overlap = information - np.diag(np.diag(information))
+    # Equal counts alone relate every pair a little, and the order must not make up for that.
+    apart = ~np.eye(len(information), dtype=bool)
+    overlap = np.where(apart, information - information[apart].mean(), 0)
 
     def dependence(order: Ints) -> float:
         return float(np.linalg.norm(centred[order].T @ overlap @ centred[order]))

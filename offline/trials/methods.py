@@ -130,7 +130,10 @@ class Svm(_Masked):
             self._learn()
 
     def _learn(self) -> None:
-        """One machine for each class against the rest."""
+        """One machine for each class against the rest.
+
+        Intercepts are dropped: they favour the larger class, which a left-out trial is not in.
+        """
         from sklearn.svm import SVC
 
         betas = self._betas[self.fold.known]
@@ -140,17 +143,9 @@ class Svm(_Masked):
             for member in self.fold.membership.T
         ]
         self._weights = np.array([m.dual_coef_[0] @ betas[m.support_] for m in machines])
-        # The machines' own intercepts favour the larger class, which the trial left out is not in.
-        # This one lies midway between the classes, no trial being compared with itself.
-        membership = self.fold.membership
-        peers = membership @ membership.T - np.eye(len(kernel))
-        alike = (kernel * peers).sum(axis=1) / np.maximum(peers.sum(axis=1), 1)
-        np.fill_diagonal(kernel, alike)
-        midway = kernel @ (membership / membership.sum(axis=0)).mean(axis=1)
-        self._biases = np.array([-m.dual_coef_[0] @ midway[m.support_] for m in machines])
 
     def scores(self, groups: Sequence[Group]) -> Floats:
-        margins = self._betas @ self._weights.T + self._biases
+        margins = self._betas @ self._weights.T
         return np.array([margins[list(group)].sum(axis=0) for group in groups])
 
     def weights(self) -> Floats:

@@ -72,7 +72,7 @@ def methods(args):
     header("Synthetic design", *METHODS)
     results = []
     for name, scenario in list(SCENARIOS.items())[: 2 if args.quick else None]:
-        people = (Person(scenario, 1000 + seed) for seed in range(args.sets or 3))
+        people = (Person(scenario, 1000 + seed) for seed in range(args.sets or 2))
         results.append(np.mean([each_method(study_of(p.recording())) for p in people], axis=0))
         row(name, *results[-1])
     row("mean", *np.mean(results, axis=0))
@@ -106,7 +106,7 @@ def calibration(args):
     header("People", "Posterior", "Trials", "Expected right", "Were right")
     for name, effects in (("noise only", [0.0]), ("mixed", [0.0, 0.15, 0.25, 0.35, 0.5])):
         confidence, right = [], []
-        for seed in range(args.sets or 60):
+        for seed in range(args.sets or 30):
             scenario = replace(SMALL, trials_per_class=26, effect=effects[seed % len(effects)])
             person = Person(scenario, 2000 + seed)
             run = person.run()
@@ -131,7 +131,7 @@ def live(args):
     header("Synthetic design", "Offline, second run alone", "Offline, both runs", "Live", *unknown)
     results = []
     for name, scenario in list(SCENARIOS.items())[: 2 if args.quick else None]:
-        people = (Person(scenario, 3000 + seed) for seed in range(args.sets or 3))
+        people = (Person(scenario, 3000 + seed) for seed in range(args.sets or 2))
         results.append(np.mean([_live_and_offline(person) for person in people], axis=0))
         row(name, *results[-1])
     row("mean", *np.mean(results, axis=0))

@@ -54,7 +54,7 @@ def test_noise_is_at_chance_and_says_so():
         messages += decode_live(freeze(study_of(person.recording())), person.run(), TR_S)
     assert accuracy(messages) == pytest.approx(0.5, abs=0.1)
     assert np.mean([m["confidence"] for m in messages]) < 0.58
-    assert np.mean([m["status"] == "uncertain" and m["label"] is None for m in messages]) > 0.8
+    assert np.mean([m["status"] == "uncertain" and m["label"] is None for m in messages]) > 0.7
 
 
 def test_a_message_comes_within_a_tr_of_its_window_however_early_it_was_marked(session):

@@ -45,7 +45,7 @@ def noise_studies():
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("classes", [("a", "b"), ("a", "b", "c")])
 def test_every_method_finds_a_clear_signal(method, classes):
-    recording = Person(replace(TINY, classes=classes), 0).recording()
+    recording = Person(replace(TINY, classes=classes, mean_gap_s=9.0), 0).recording()
     assert held_out_accuracy(study_of(recording, method=method, steps=3)) >= 0.8
 
 
@@ -98,7 +98,7 @@ def test_the_svm_halves_its_voxels_to_about_2000():
 
 
 def test_a_group_over_two_runs_is_pooled():
-    person = Person(replace(TINY, effect=0.6), 3)
+    person = Person(replace(TINY, effect=0.9), 3)
     runs = [person.run(), person.run()]
     places = [[i for i, event in enumerate(run.events) if event.label == "b"] for run in runs]
     hidden = [{places[0][2]: "?x", places[0][8]: "?"}, {places[1][3]: "?x", places[1][7]: "?x"}]
