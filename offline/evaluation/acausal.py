@@ -64,7 +64,9 @@ def acausal_frames(localizer: Localizer, fwhm_mm: float | None = None) -> FrameT
         series = _detrend(localizer.series(number, localizer.smoothing(fwhm_mm)), run)
         if settings.deconvolve:
             persistence_s = wiener_persistence_s(localizer)
-            series = wiener(series, tr_s, peak_s, settings.snr, persistence_s, settings.delay_s)
+            series = wiener(
+                series, tr_s, peak_s, settings.snr or 1.0, persistence_s, settings.delay_s
+            )
         else:
             shown = np.arange(series.shape[1]) - round((settings.delay_s - peak_s) / tr_s)
             series = series.take(shown, axis=1, mode="clip")

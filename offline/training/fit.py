@@ -23,6 +23,7 @@ from rtdecode.preprocess.baseline import BaselineModel
 from rtdecode.preprocess.deconvolution import wiener_taps
 
 _INNER_FOLDS = 3
+_SNR_RANGE = (1.0, 30.0)
 _PERSISTENCE_OF_BLOCK = 0.7
 # A response over a whole block, edges included, as a share of its plateau; and its variance over
 # that of the deconvolved noise.
@@ -46,7 +47,6 @@ def fit_decoder(localizer: Localizer, frames: Frames) -> Fit:
     if peak_s is None:
         peak_s = estimate_peak(localizer, frames, recipes[0].smoothing_fwhm_mm)
     recipe, projections = _choose_recipe(localizer, frames, peak_s, recipes)
-    taps = make_taps(localizer, peak_s)
 
     stretches = localizer.stretches(frames, peak_s)
     regression = regress(localizer, stretches, recipe.smoothing_fwhm_mm)
@@ -57,7 +57,7 @@ def fit_decoder(localizer: Localizer, frames: Frames) -> Fit:
         from offline.selection.select import select_voxels
 
         ranked = regression.best(smoothing.shape[0])
-        responses = regression.responses[:, ranked]
+        responses, taps = regression.responses[:, ranked], make_taps(localizer, peak_s)
         everything = training_frames(
             localizer, stretches, frames, smoothing[ranked], responses, taps
         )
@@ -68,6 +68,7 @@ def fit_decoder(localizer: Localizer, frames: Frames) -> Fit:
     noise = NoiseSample(localizer, stretches, regression, chosen, smoothing)
     filters = noise.blend(len(chosen), settings.shrinkage)
     baseline = fit_baseline_model(filters, projections, dataset.tr_s, localizer.block_s)
+    taps = make_taps(localizer, peak_s, _measured_snr(baseline, localizer.members))
 
     if settings.classifier == "lda":
         classifier = _discriminant(baseline, localizer.members)
@@ -111,12 +112,14 @@ def play(decoder: Decoder, run: PreparedRun, mask: Bools) -> tuple[Floats, Bools
     return features, decided
 
 
-def make_taps(localizer: Localizer, peak_s: float) -> Floats:
+def make_taps(localizer: Localizer, peak_s: float, measured_snr: float = 1.0) -> Floats:
     """The filter over time, scaled so that a lasting response keeps its size."""
     settings, tr_s = localizer.settings, localizer.dataset.tr_s
     if settings.deconvolve:
         persistence_s = wiener_persistence_s(localizer)
-        taps = wiener_taps(tr_s, peak_s, settings.delay_s, settings.snr, persistence_s)
+        taps = wiener_taps(
+            tr_s, peak_s, settings.delay_s, settings.snr or measured_snr, persistence_s
+        )
         # A delay that ends before the response begins leaves the filter nothing to work on.
         if taps.sum() > 0.05 * np.abs(taps).sum():
             scaled: Floats = taps / taps.sum()
@@ -142,6 +145,12 @@ def _choose_recipe(
     if len(recipes) > 1 and projections[best]:
         best = min(recipes, key=lambda one: search.expected_error(localizer, projections[one]))
     return best, projections[best]
+
+
+def _measured_snr(baseline: BaselineModel, members: Floats) -> float:
+    """A strong signal needs little averaging, so its changes are followed sooner."""
+    means = members @ baseline.state_means[:-1]
+    return float(np.clip(means.var(axis=0).sum(), *_SNR_RANGE))
 
 
 def _discriminant(baseline: BaselineModel, members: Floats) -> FrozenClassifier:

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from protocols.errors import InputError, warn
 from rtdecode.arrays import Bools
-from rtdecode.preprocess.mask import brain_mask
+from rtdecode.preprocess.mask import brain_mask, is_mean_removed
 from rtdecode.volumes.nifti_run import NiftiRun
 from rtdecode.volumes.volume import Run, Volume
 
@@ -25,10 +25,10 @@ def make_reference(run: Run) -> Volume:
     stack = np.nan_to_num(np.array([v.data for v in volumes], np.float32), posinf=0, neginf=0)
     distances = np.abs(stack - np.median(stack, axis=0)).sum(axis=(1, 2, 3))
     data = stack[np.argsort(distances, kind="stable")[: len(stack) // 2 + 1]].mean(axis=0)
-    if -data[data < 0].sum() > 0.25 * data[data > 0].sum():
-        raise InputError(
-            f"{run.path} has many negative voxels, as data does whose mean was removed. "
-            "Give the run as the scanner made it, since that is what arrives live."
+    if is_mean_removed(data):
+        warn(
+            f"{run.path} scatters around 0, as data does whose mean was removed. Motion is not "
+            "corrected, and a model of it cannot decode what a scanner sends."
         )
     return Volume(data, np.array(volumes[0].affine), run.tr_s)
 
@@ -42,7 +42,7 @@ def make_mask(reference: Volume, path: Path | None) -> Bools:
     to_mask = np.linalg.inv(image.affine) @ reference.affine
     shape = reference.data.shape
     inside = ndimage.affine_transform(given, to_mask, 0, shape, order=0, mode="grid-constant") > 0
-    mask: Bools = inside & (reference.data > 0)
+    mask: Bools = inside & (reference.data != 0)
     if not mask.any():
         raise InputError(
             f"The mask {path} ({' x '.join(map(str, given.shape))}) has no voxel inside the runs' "

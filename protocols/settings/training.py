@@ -65,12 +65,13 @@ class TrainingSettings(Section):
     deconvolve: bool = Field(
         True, description="Use the fixed-lag Wiener filter. If false, volumes are only delayed."
     )
-    snr: float = Field(
-        1.0,
+    snr: float | None = Field(
+        None,
         gt=0,
         le=1e6,
         description="The Wiener filter's variance of activity over that of noise, for a response "
-        "of unit area. Higher follows changes faster, and is noisier.",
+        "of unit area. Higher follows changes faster, and is noisier. If unset, it is how well "
+        "held-out classes stand out of the noise, from 1 to 30.",
     )
     persistence_s: float | None = Field(
         None,

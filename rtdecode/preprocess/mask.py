@@ -6,9 +6,19 @@ from scipy import ndimage
 from rtdecode.arrays import Array, Bools
 
 
+def is_mean_removed(data: Array) -> bool:
+    """Whether the voxels scatter around 0, as in z-scored data, and so show no anatomy."""
+    if data.min() >= 0:
+        return False
+    low, high = np.percentile(data[data != 0], [1, 99])
+    return bool(-low > 0.3 * high)
+
+
 def brain_mask(data: Array) -> Bools:
     """The bright voxels, less what hangs on by a thread, such as the eyes and the scalp."""
     values = np.nan_to_num(data.astype(np.float32), posinf=0, neginf=0)
+    if is_mean_removed(values):
+        return np.not_equal(values, 0)
     tissue = values[values > values.mean() / 8]
     if not tissue.size:
         return np.zeros(values.shape, bool)

@@ -9,6 +9,7 @@ from protocols.errors import InputError
 from protocols.settings.motion import MotionSettings
 from rtdecode.arrays import Bools, Floats, Ints
 from rtdecode.preprocess.alignment import Alignment
+from rtdecode.preprocess.mask import is_mean_removed
 from rtdecode.preprocess.motion import Aligner
 from rtdecode.preprocess.sampling import Sampler
 from rtdecode.volumes.volume import Volume
@@ -57,6 +58,9 @@ class Screen:
     ) -> None:
         inside = np.flatnonzero(brain)
         probes = _spread(inside, _N_PROBES)
+        self._mean_removed = is_mean_removed(reference.data)
+        if self._mean_removed:
+            settings = settings.model_copy(update={"correct": False})
         self._aligner = Aligner(reference, settings)
         self._max_fd_mm = settings.max_fd_mm
         self._brain = Sampler(reference, inside)
@@ -83,7 +87,7 @@ class Screen:
         if is_empty(volume):
             return Screened(problem="missing", reason="the volume is empty")
         try:
-            alignment = self._aligner.step(volume)
+            alignment = self._align(volume)
         except InputError:
             if holes is None or self._last_seen is None:
                 raise
@@ -102,6 +106,16 @@ class Screen:
             return Screened(volume, alignment, "motion", reason, dvars)
         self._last_good = probes
         return Screened(volume, alignment, dvars=dvars, jumped=jumped)
+
+    def _align(self, volume: Volume) -> Alignment:
+        if not self._mean_removed:
+            return self._aligner.step(volume)
+        if self._last_seen is None and not is_mean_removed(volume.data):
+            raise InputError(
+                "The reference comes from data whose mean was removed, and this run's was not. "
+                "Train on runs as the scanner made them."
+            )
+        return replace(self._aligner.step(volume), gain=1.0, trusted=True)
 
     def _hits_brain(self, holes: Bools, volume: Volume, alignment: Alignment) -> bool:
         marked = Volume(holes.astype(np.float32), volume.affine)

@@ -27,7 +27,7 @@ STAGES = {
     "default": {},
     "class-blind baseline": {"drift": "class_blind"},
     "no deconvolution": {"deconvolve": False},
-    "classic Wiener filter": {"persistence_s": 0},
+    "classic Wiener filter": {"persistence_s": 0, "snr": 1},
     "diagonal noise": {"shrinkage": 1},
     "smoothing fixed at 5 mm": {"smoothing_fwhm_mm": 5},
 }

@@ -1,15 +1,18 @@
 import json
 import shutil
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy import stats
 
 from offline.training import dataset
 from offline.training.train import train_model
-from protocols.errors import InputError
+from protocols.errors import InputError, InputWarning
 from protocols.protocol_file import override
 from protocols.settings import Protocol
+from rtdecode.engine import Engine
 from rtdecode.model_file import load_model
 from simulator.participant import Participant
 from simulator.synthetic.movement import Movement
@@ -110,6 +113,25 @@ def test_a_mask_on_another_grid_limits_the_voxels(trained, tmp_path):
     model = train_model(trained.runs, settings(mask=tmp_path / "mask.nii"))
     np.testing.assert_array_equal(model.mask, region)
     assert region.ravel()[model.decoder.voxels].all()
+
+
+def test_z_scored_runs_train_but_refuse_raw_ones(trained, tmp_path):
+    runs = [Path(shutil.copy(run, tmp_path)) for run in trained.runs]
+    for run, original in zip(runs, trained.runs, strict=True):
+        image = nib.load(original)
+        scored = np.nan_to_num(stats.zscore(image.get_fdata(), axis=3))
+        nib.save(nib.Nifti1Image(scored, image.affine, image.header, dtype=np.float32), run)
+        shutil.copy(str(original).replace("bold.nii.gz", "events.tsv"), tmp_path)
+    with pytest.warns(InputWarning, match="mean was removed"):
+        model = train_model(runs)
+    assert model.validation["accuracy"] > 0.8
+    with pytest.raises(InputError, match="mean was removed"):
+        Engine(model, model.protocol, model.tr_s).step(trained.model.reference)
+
+
+def test_a_strong_signal_is_followed_sooner(trained):
+    fixed = train_model(trained.runs, settings(snr=1)).decoder.taps
+    assert trained.model.decoder.taps[:2].sum() > fixed[:2].sum() + 0.1
 
 
 def test_runs_kept_on_disk_give_the_same_model(trained, monkeypatch):
