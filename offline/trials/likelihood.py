@@ -131,4 +131,4 @@ def _activation_strata(fold: Fold) -> Ints:
     image = study.image(np.abs(fold.t_values(weights)[0]))
     nearby = ndimage.gaussian_filter(np.stack([image, study.mask]), (0, 1, 1, 1), truncate=2)
     activation = nearby[0][study.mask] / nearby[1][study.mask]
-    return np.searchsorted(np.quantile(activation, _ACTIVATION_QUANTILES), activation)
+    return np.asarray(np.searchsorted(np.quantile(activation, _ACTIVATION_QUANTILES), activation))
