@@ -9,7 +9,6 @@ VERSION = 1
 NO_SEQ = -1  # The `seq` of a message that belongs to no run.
 
 Message = dict[str, Any]
-Status = Literal["ok", "uncertain", "warmup", "motion", "missing"]
 State = Literal["waiting", "running", "silent", "catching_up", "loading"]
 EndReason = Literal["ended", "operator", "stopped", "interrupted"]
 

@@ -9,14 +9,12 @@ from typing import Annotated, NoReturn, TextIO
 import typer
 
 from protocols.errors import InputError, InputWarning
+from rtdecode.commands.streams import secure_streams
 
 
 def main() -> None:
     """Run the subcommand named on the command line."""
-    for stream in (sys.stdout, sys.stderr):
-        # A label that the terminal cannot show must not end a run.
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    secure_streams()
     warnings.showwarning = _show_warning
     try:
         _application(sys.argv[1] if len(sys.argv) > 1 else "")()

@@ -66,6 +66,11 @@ def open_nifti(path: Path, settings: ScannerSettings) -> Run:
     """A 4D NIfTI or Analyze file, as a run without events."""
     stored = NiftiRun(path)
     layout, name = stored.layout, nifti.stem(path)
+    if layout.n_volumes == 1:
+        raise InputError(
+            f"{path} holds one volume, not a run. Give a 4D NIfTI, or the folder of all the "
+            "run's volumes."
+        )
     if layout.caveat:
         warn(f"{path}: {layout.caveat}.")
     images = _Images(name, layout.shape, layout.n_volumes, stored.volumes, layout.stated_tr_s)

@@ -1,5 +1,6 @@
 """Turns a table's times into seconds, and notices when they look like another unit."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -79,13 +80,18 @@ def _refuse_seconds(rows: list[Row]) -> None:
         )
 
 
+def look_like_scans(spans: Sequence[tuple[float, float]], tr_s: float, n_volumes: int) -> bool:
+    """Whether onsets and durations are whole, and fill the run as scans but badly as seconds."""
+    if len(spans) < 3 or any(onset % 1 or duration % 1 for onset, duration in spans):
+        return False
+    end, run_s = max(map(sum, spans)), tr_s * n_volumes
+    return 0.75 * n_volumes <= end <= n_volumes + 1 and not 0.7 * run_s < end <= run_s + 1
+
+
 def _doubt_scans(rows: list[Row], tr_s: float, n_volumes: int) -> None:
-    """Whole numbers that fill the run as scans, but fill it badly as seconds."""
-    last = max(rows, key=lambda row: row.onset + row.duration)
-    end, run_s = last.onset + last.duration, tr_s * n_volumes
-    whole = all(row.onset.is_integer() and row.duration.is_integer() for row in rows)
-    fits_as_scans = 0.75 * n_volumes <= end <= n_volumes + 1
-    if whole and len(rows) > 2 and fits_as_scans and not 0.7 * run_s < end <= run_s + 1:
+    if look_like_scans([(row.onset, row.duration) for row in rows], tr_s, n_volumes):
+        last = max(rows, key=lambda row: row.onset + row.duration)
+        end, run_s = last.onset + last.duration, tr_s * n_volumes
         warn(
             f"{last.where}: the events end at {end:g}, and the run has {n_volumes} volumes in "
             f"{run_s:g} s, so the times look like scan numbers. They are read as seconds. If they "

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from protocols.errors import InputError
-from rtdecode.commands.options import ProtocolOption, SkipOption, TrOption
+from rtdecode.commands import options
 
 
 def convert(
@@ -21,26 +21,31 @@ def convert(
     echo: Annotated[
         int | None, typer.Option("--echo", metavar="N", help="Which echo. Default: the first.")
     ] = None,
-    tr: TrOption = None,
-    skip: SkipOption = None,
-    protocol: ProtocolOption = None,
+    tr: options.TrOption = None,
+    skip: options.SkipOption = None,
+    protocol: options.ProtocolOption = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace X.nii.gz and X.json if they exist.")
     ] = False,
 ) -> None:
     """Turn a scanner's export into a 4D NIfTI file and a JSON sidecar."""
-    from protocols.protocol_file import load_protocol, override
     from rtdecode.record.reader import is_record
     from rtdecode.runs import open_series
+    from rtdecode.volumes import nifti
     from rtdecode.volumes.choice import choose_series
     from rtdecode.volumes.conversion import check_destination, sidecar_path, write_nifti
 
     given = {"tr_s": tr, "skip_volumes": skip, "echo": echo}
-    settings = override(load_protocol(protocol), scanner=given).scanner
+    settings = options.given_protocol(protocol, scanner=given).scanner
     if not folder.exists():
         raise InputError(f"{folder} does not exist. Give the folder that the scanner exported to.")
     if is_record(folder):
         raise InputError(f"{folder} is a record. `rtdecode export` writes those as NIfTI.")
+    if folder.is_file() and folder.name.lower().endswith(nifti.SUFFIXES):
+        raise InputError(
+            f"{folder} is NIfTI already. The other commands read a 4D file as it is; for "
+            "one-volume files, give their folder."
+        )
     check_destination(out, overwrite)
     stored = choose_series(folder, settings, series)
     run = open_series(folder, stored)

@@ -20,14 +20,13 @@ def decode(
     label_column: options.LabelColumnOption = None,
 ) -> None:
     """Decode a stored run exactly as `serve` would have, and write the same log."""
-    from protocols.protocol_file import load_protocol, override
     from rtdecode.model_file import load_model
     from rtdecode.record.layout import LOG
     from rtdecode.service.batch import decode_run
     from rtdecode.service.summary import summarise
 
-    given = override(
-        load_protocol(protocol),
+    given = options.given_protocol(
+        protocol,
         scanner={"tr_s": tr, "skip_volumes": skip},
         events={"unit": event_unit, "label_column": label_column},
     )

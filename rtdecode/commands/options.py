@@ -1,14 +1,27 @@
 """Arguments and options that mean the same in every command."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from protocols.errors import InputError
+
+if TYPE_CHECKING:
+    from protocols.settings import Protocol
 
 DEFAULT_PUBLISH = "tcp://127.0.0.1:5570"
 DEFAULT_CONTROL = "tcp://127.0.0.1:5571"
 
 _RUN_HELP = "4D NIfTI, folder of scanner files, or record."
+_FLAG_OF_SETTING = {
+    "[scanner] tr_s": "--tr",
+    "[scanner] skip_volumes": "--skip",
+    "[scanner] echo": "--echo",
+    "[events] unit": "--event-unit",
+    "[events] label_column": "--label-column",
+}
 
 RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help=_RUN_HELP)]
 RunsArgument = Annotated[list[Path], typer.Argument(metavar="RUN...", help=_RUN_HELP)]
@@ -79,6 +92,20 @@ DelayOption = Annotated[
     float | None,
     typer.Option("--delay", metavar="SECONDS", help="Lag of the decisions. Default: 6."),
 ]
+
+
+def given_protocol(source: str | None, **tables: Mapping[str, Any]) -> "Protocol":
+    """The protocol that --protocol names, with the other flags' values. An error names the flag."""
+    from protocols.protocol_file import load_protocol, override
+
+    protocol = load_protocol(source)
+    try:
+        return override(protocol, **tables)
+    except InputError as error:
+        text = str(error)
+        for setting, flag in _FLAG_OF_SETTING.items():
+            text = text.replace(f"{setting} is ", f"{flag} is ")
+        raise InputError(text) from None
 
 
 def split_classes(classes: str | None) -> list[str] | None:

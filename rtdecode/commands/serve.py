@@ -58,12 +58,11 @@ def serve(
 
     from protocols.access import Access
     from protocols.keys import read_keys
-    from protocols.protocol_file import load_protocol, override
     from rtdecode.service import launch
     from rtdecode.service.models import Choice
 
-    given = override(
-        load_protocol(protocol),
+    given = options.given_protocol(
+        protocol,
         scanner={"tr_s": tr, "skip_volumes": skip},
         events={"unit": event_unit, "label_column": label_column},
     )

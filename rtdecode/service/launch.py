@@ -190,6 +190,8 @@ def _greet(wiring: Wiring, setup: Setup, console_url: str | None) -> None:
     work = f"Decoding {', '.join(setup.classes)}" if setup.model else "No model: recording volumes"
     _log.info("%s from %s. Records go to %s.", work, wiring.source, wiring.out)
     _log.info("Publishing on %s; control on %s.", wiring.publish, wiring.control)
+    if n_dummies := setup.protocol.scanner.skip_volumes:
+        _log.info("The first %d volumes of each run are dropped as dummy scans.", n_dummies)
     if setup.model and not setup.model.validation.get("fit_for_feedback", True):
         _log.warning("Warning: training found this model not fit for feedback.")
     keys = wiring.access.keys

@@ -5,7 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
 import zmq
@@ -15,6 +15,7 @@ from rtdecode.service.publisher import Publisher
 from rtdecode.service.run import internal_error_text
 from rtdecode.service.saver import Saver
 from rtdecode.service.session import Session
+from rtdecode.service.stand_in import StandIn
 from rtdecode.sources.source import Arrival, Notice, SeriesEnd, Source, SourceEvent
 
 _CHORES_S = 0.5
@@ -47,31 +48,46 @@ class Loop:
         poller = zmq.Poller()
         for waitable in (*self.source.waitables(), self.control.socket, self.saver.wake.fileno()):
             poller.register(waitable, zmq.POLLIN)
-        while not should_stop():
-            with self._surviving():
-                self._turn(poller)
+        with closing(StandIn(self._answer_safely, self._handle_safely)) as stand_in:
+            while not should_stop():
+                with self._surviving():
+                    self._turn(poller, stand_in)
         self.session.stop()
         self._acknowledge()
         gc.enable()
 
-    def _turn(self, poller: zmq.Poller) -> None:
+    def _turn(self, poller: zmq.Poller, stand_in: StandIn) -> None:
         if self.control.is_loading:
-            # Volumes wait in their source meanwhile, so a run never starts on the wrong model.
-            self.control.socket.poll(int(_LOADING_CHECK_S * 1e3))
-            if setup := self.control.finish_loading():
-                self.source.tr_s = setup.run_tr_s()
-                _settle_memory()
-                _log.info("Loaded the model, with classes %s.", ", ".join(setup.classes))
+            self._await_model()
         else:
             timeout_s = min(self.source.timeout_s(), self.publisher.until_heartbeat_s())
             poller.poll(math.ceil(timeout_s * 1e3))
-            for event in self.source.poll():
-                with self._surviving():
-                    self._handle(event)
+            events = self.source.poll()
+            while event := stand_in.next_of(events):
+                while self.control.is_loading:  # The stand-in took the request.
+                    self._await_model()
+                    self._stay_responsive()
+                self._handle_safely(event)
                 self._beat()
             self._acknowledge()
         self._stay_responsive()
         self._keep_house()
+
+    def _await_model(self) -> None:
+        """Volumes wait in their source meanwhile, so a run never starts on the wrong model."""
+        self.control.socket.poll(int(_LOADING_CHECK_S * 1e3))
+        if setup := self.control.finish_loading():
+            self.source.tr_s = setup.run_tr_s()
+            _settle_memory()
+            _log.info("Loaded the model, with classes %s.", ", ".join(setup.classes))
+
+    def _handle_safely(self, event: SourceEvent) -> None:
+        with self._surviving():
+            self._handle(event)
+
+    def _answer_safely(self) -> None:
+        with self._surviving():
+            self._stay_responsive()
 
     def _handle(self, event: SourceEvent) -> None:
         run = self.session.run

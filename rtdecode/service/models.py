@@ -2,7 +2,7 @@
 
 import threading
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from protocols.errors import InputError, warn
@@ -10,6 +10,7 @@ from protocols.settings import Protocol
 from rtdecode.engine import warm_up
 from rtdecode.model import Model
 from rtdecode.model_file import load_model
+from rtdecode.service import doubts
 from rtdecode.service.out_folder import OutFolder
 from rtdecode.service.setup import Setup
 
@@ -72,6 +73,9 @@ class Models:
     def _prepare(self, model: Model | None) -> Setup:
         protocol = model.live_protocol(self._asked.protocol) if model else self._asked.protocol
         setup = Setup.prepare(model, protocol, self._asked.events)
+        setup = replace(setup, tr_is_inherited=self._asked.protocol.scanner.tr_s is None)
+        if doubt := doubts.about_labels(setup):
+            warn(doubt)
         warm_up(model, protocol)
         if tr_s := setup.run_tr_s():
             setup.engine(tr_s, 0)  # What every run would be refused for is said now.

@@ -11,6 +11,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from operator import attrgetter
 
+import numpy as np
+
 from protocols.errors import InputError
 from protocols.messages import EndReason, Message
 from rtdecode.engine import Engine
@@ -21,6 +23,11 @@ from rtdecode.service.transcript import Publish, Transcript
 from rtdecode.volumes.volume import Volume
 
 _NO_TR = "The scanner's files do not say what the TR is. Start `serve` with --tr SECONDS."
+_FROZEN = (
+    "A volume is an exact copy of the one before it. The export may be repeating an image, and "
+    "decisions on copies mean nothing: check the scanner."
+)
+_STILL_PERCENT = 0.1
 _POSITION = attrgetter("position")
 _log = logging.getLogger(__name__)
 
@@ -40,6 +47,7 @@ class RecordedRun:
         self.n_volumes = 0
         self.paused = False
         self.refusal: str | None = None
+        self._last_volume: Volume | None = None
         self._delay_s = setup.model.delay_s if setup.model else 0.0
         self._transcript = Transcript(record, publish)
         self._scheduled = sorted(map(PlacedMarker.model_validate, record.markers), key=_POSITION)
@@ -67,6 +75,7 @@ class RecordedRun:
         except (ValueError, TypeError) as error:
             if self.position == self.n_volumes:
                 self._transcript.emit(self._blank(self._report(error)) | timing)
+        self._look_for_copy(volume, decision)
         self.n_volumes += 1
         if self._engine:
             with self._guarded():
@@ -133,6 +142,14 @@ class RecordedRun:
         # An engine that has lost count would put every later decision on the wrong volume.
         self._engine = None
         return self._blank(self.refusal)
+
+    def _look_for_copy(self, volume: Volume | None, decision: Message) -> None:
+        """Noise makes any two scans differ, so only an image that hardly changed is compared."""
+        last, self._last_volume = self._last_volume, volume
+        dvars = decision["dvars"]
+        still = dvars is not None and dvars < _STILL_PERCENT
+        if still and volume and last and np.array_equal(volume.data, last.data, equal_nan=True):
+            self.alarm_once("repeated_image", _FROZEN)
 
     def _blank(self, reason: str | None) -> Message:
         """The decision on a volume that no engine could look at."""

@@ -10,6 +10,7 @@ from protocols.messages import EndReason, Message
 from rtdecode.engine import Engine
 from rtdecode.record.layout import SourceKind
 from rtdecode.record.writer import RecordWriter, count_sham_runs
+from rtdecode.service import doubts
 from rtdecode.service.archive import Archive
 from rtdecode.service.clock import RunClock, service_clock, start_implied_by
 from rtdecode.service.marker_desk import MarkerDesk
@@ -98,6 +99,8 @@ class Session:
         # A log that ends with `run_end` promises that the volumes are saved.
         self._saver.drain()
         self.check_disk()
+        if doubt := doubts.about_unit(self.setup, run.manifest.tr_s, run.n_volumes):
+            run.alarm_once("event_unit", doubt)
         run.end(reason)
         self._saver.sync(run.record.log.path)
         self.run = None
@@ -149,6 +152,8 @@ class Session:
         else:
             run.step(volume, arrival.complete_at, late)
             self._saver.save(files, number, volume)
+            if doubt := doubts.about_tr(self.setup, volume.tr_s):
+                run.alarm_once("other_tr", doubt)
 
     def _switch_to(self, arrival: Arrival) -> None:
         if arrival.series == self._abandoned and arrival.number > 0:

@@ -8,23 +8,26 @@ from typing import Any
 from protocols.events import Event, read_events
 from protocols.messages import Message
 from protocols.settings import Protocol
-from rtdecode.engine import Engine
+from rtdecode.engine import Engine, same_tr
 from rtdecode.feedback.inputs import FeedbackInputs, load_inputs
 from rtdecode.model import Model
 from rtdecode.record.layout import Manifest, SourceKind
 
 _SOFTWARE = f"rtdecode {version('rtdecode')}"
-_TR_ROUNDING_S = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """A model, or none while localizer runs are collected, with the protocol in force."""
+    """A model, or none while localizer runs are collected, with the protocol in force.
+
+    `tr_is_inherited` if the protocol's TR is one that training was given, not this command.
+    """
 
     model: Model | None
     protocol: Protocol
     events: tuple[Event, ...]
     feedback_inputs: FeedbackInputs
+    tr_is_inherited: bool = False
 
     @classmethod
     def prepare(cls, model: Model | None, protocol: Protocol, events: Path | None) -> "Setup":
@@ -45,7 +48,7 @@ class Setup:
     def run_tr_s(self, stated_s: float | None = None) -> float | None:
         """The TR of a run whose headers state this one: the override, theirs, or the model's."""
         tr_s = self.protocol.scanner.tr_s or stated_s
-        if self.model and (tr_s is None or abs(tr_s - self.model.tr_s) <= _TR_ROUNDING_S):
+        if self.model and (tr_s is None or same_tr(tr_s, self.model.tr_s)):
             return self.model.tr_s
         return tr_s
 

@@ -11,12 +11,12 @@ from zmq.utils import z85
 from protocols.access import Access
 from protocols.errors import InputError, InputWarning
 from protocols.keys import read_client_key, read_keys, write_keys
-from tests.support.command import succeed
+from tests.support.in_process import invoke
 
 
 def test_the_command_makes_a_new_private_set_and_prints_none_of_it(tmp_path, keys):
     folder = tmp_path / "new" / "keys"
-    said = succeed("keys", "--out", folder)
+    said = invoke("keys", "--out", folder)
     made = read_keys(folder)
     for secret in (made.service_secret, made.client.client_secret, made.token):
         assert secret not in said + repr(Access(made)) + repr(made.client)

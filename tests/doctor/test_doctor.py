@@ -11,13 +11,14 @@ from rtdecode.doctor import machine
 from rtdecode.doctor.folder import check_folder
 from rtdecode.doctor.model import check_model
 from tests.support import command
+from tests.support.in_process import invoke
 from tests.support.service import free_addresses
 
 
 def test_a_sound_machine_is_ready_and_nothing_is_left_behind(trained, tmp_path):
     publish, control = free_addresses(2)
     flags = ["--publish", publish, "--control", control, "--out", tmp_path / "records"]
-    printed = command.succeed("doctor", trained.model_path, "--watch", tmp_path, *flags)
+    printed = invoke("doctor", trained.model_path, "--watch", tmp_path, *flags)
     for expected in ("numba", "kernels", "fit for feedback", "of the TR", "showed up", "Ready"):
         assert expected in printed
     assert not list(tmp_path.iterdir())
@@ -49,7 +50,7 @@ def test_a_full_disk_is_a_problem(tmp_path, monkeypatch):
 
 
 def test_files_that_show_up_later_than_a_tr_are_a_problem(tmp_path):
-    findings = check_folder(tmp_path, wait_s=1.5, tr_s=2.0)
+    findings = check_folder(tmp_path, wait_s=0.5, tr_s=2.0)
     assert next(findings).level == "ok"
     (tmp_path / "0001.dcm").write_bytes(b"late")
     os.utime(tmp_path / "0001.dcm", (time.time() - 5,) * 2)

@@ -2,20 +2,23 @@
 
 import time
 
+import msgpack
 import pytest
 import zmq
 
 from protocols.settings import Protocol
-from rtdecode.service import publisher
+from rtdecode.service import publisher, stand_in
 from rtdecode.service.control import Control
 from rtdecode.service.loop import Loop
 from rtdecode.service.models import Choice, Models
 from rtdecode.sources.source import Arrival, Notice, SeriesEnd
 from tests.service.rig import Rig
+from tests.support.service import TIMEOUT_S
+from tests.support.waiting import wait_until
 
 
 class Script:
-    """A source that gives one list of events a poll, and raises any exception among them."""
+    """A source that gives one list of events a poll. It raises an exception, and calls a call."""
 
     tr_s = None
 
@@ -36,7 +39,10 @@ class Script:
         for event in self.polls.pop(0):
             if isinstance(event, Exception):
                 raise event
-            yield event
+            if callable(event):
+                event()
+            else:
+                yield event
 
     def stored(self, series, number):
         self.receipts.append(number)
@@ -45,8 +51,9 @@ class Script:
 @pytest.fixture
 def serve(scan, tmp_path):
     def run(source):
-        rig = Rig(tmp_path, scan.model)
+        source.rig = rig = Rig(tmp_path, scan.model)
         with zmq.Context.instance().socket(zmq.ROUTER) as requests:
+            source.port = requests.bind_to_random_port("tcp://127.0.0.1")
             models = Models(Choice(scan.model_path, Protocol(), None), scan.model, rig.folder)
             control = Control(requests, rig.session, models, rig.publisher)
             loop = Loop(source, rig.session, control, rig.publisher, rig.saver, list)
@@ -80,3 +87,26 @@ def test_errors_of_the_source_are_one_alarm_and_the_run_goes_on(scan, serve):
     assert [message["volume"] for message in rig.sent("decision")] == [0, 1, 2, 3]
     alarms = [(message["code"], message["run"]) for message in rig.sent("alarm")]
     assert alarms == [("internal_error", "run-001"), ("share", None)]
+
+
+def test_a_read_that_hangs_stops_neither_heartbeats_nor_markers(scan, serve, monkeypatch):
+    monkeypatch.setattr(stand_in, "_STUCK_S", 0.02)
+    monkeypatch.setattr(stand_in, "_ALARM_S", 0.1)
+    monkeypatch.setattr(publisher, "_HEARTBEAT_S", 0.01)
+    replies = []
+
+    def hang():
+        wait_until(lambda: source.rig.sent("alarm"))
+        n_beats = len(source.rig.sent("heartbeat"))
+        wait_until(lambda: len(source.rig.sent("heartbeat")) > n_beats + 2)
+        with zmq.Context.instance().socket(zmq.REQ) as client:
+            client.connect(f"tcp://127.0.0.1:{source.port}")
+            client.send(msgpack.packb({"request": "pause"}))
+            assert client.poll(TIMEOUT_S * 1000)
+            replies.append(msgpack.unpackb(client.recv()))
+
+    source = Script([*arrivals(scan, 0, 2), hang, *arrivals(scan, 2, 4)])
+    rig = serve(source)
+    assert [reply["ok"] for reply in replies] == [True]
+    assert ("read_hung", 2) in [(m["code"], m["volume"]) for m in rig.sent("alarm")]
+    assert [m["feedback"]["paused"] for m in rig.sent("decision")] == [False, False, True, True]

@@ -21,7 +21,7 @@ from rtdecode.service.batch import decode_run
 from rtdecode.service.summary import describe
 from rtdecode.volumes.volume import Volume
 from tests.service.rig import Rig
-from tests.support import command
+from tests.support.in_process import invoke
 from tests.support.service import read_log
 
 STORED = Path(__file__).parent / "stored" / "record-v1"  # Synthetic. Never write it anew.
@@ -99,7 +99,7 @@ def test_dummies_that_were_forgotten_live_are_dropped_later(copy):
 def test_decode_scores_the_runs_own_events_and_overwrites_nothing(scan, tmp_path):
     first = decode_run(scan.model, scan.path, tmp_path)
     before = (first.path / "decisions.jsonl").read_bytes()
-    printed = command.succeed("decode", scan.model_path, scan.path, "--out", tmp_path)
+    printed = invoke("decode", scan.model_path, scan.path, "--out", tmp_path)
     blocks = read_log(tmp_path / "run-002", "block")
     assert [block["target"] for block in blocks] == [event.label for event in scan.events]
     n_right = sum(block["label"] == block["target"] for block in blocks)

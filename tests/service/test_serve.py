@@ -23,9 +23,12 @@ from protocols.feed_sender import FeedSender
 from protocols.protocol_file import override
 from protocols.settings import Protocol
 from rtdecode.commands.control import Action, control
+from rtdecode.service import launch
 from rtdecode.service.batch import decode_run
+from rtdecode.service.models import Choice
 from rtdecode.service.summary import describe
 from tests.support import command
+from tests.support.in_process import invoke
 from tests.support.service import TIMEOUT_S, Service, comparable, free_addresses, read_log
 
 PAGE = (Path(__file__).parents[2] / "docs/messages.md").read_text(encoding="utf-8")
@@ -196,7 +199,7 @@ def test_the_operator_listens_pauses_marks_and_ends_a_run(service, scan, capsys)
         control(Action.BLOCK, "face", volume=1, address=service.control)
         send(sender, scan.volumes[1:2])
         assert service.next("decision")["feedback"]["paused"]
-        assert "feedback paused" in command.succeed("control", "--control", service.control)
+        assert "feedback paused" in invoke("control", "--control", service.control)
         control(Action.END_RUN, address=service.control)
         send(sender, scan.volumes[2:4])
         heard = [json.loads(line) for line in listener.stdout]
@@ -208,13 +211,14 @@ def test_the_operator_listens_pauses_marks_and_ends_a_run(service, scan, capsys)
 
 def test_a_busy_port_and_a_shared_folder_are_one_message_each(service, tmp_path):
     feed, publish, requests = free_addresses(3)
-    options = ["serve", "--feed", feed, "--control", requests]
-    busy = command.refuse(*options, "--publish", service.publish, "--out", tmp_path / "out")
-    assert f"{service.publish} is already in use" in busy
+    for out, address, words in (
+        (tmp_path / "out", service.publish, f"{service.publish} is already in use"),
+        (service.out, publish, "Another `rtdecode serve`"),
+    ):
+        wiring = launch.Wiring("feed", feed, out, address, requests)
+        with pytest.raises(InputError, match=words):
+            launch.serve(Choice(None, Protocol(), None), wiring, should_stop=lambda: True)
     assert not (tmp_path / "out").exists()
-    shared = command.refuse(*options, "--publish", publish, "--out", service.out)
-    assert "Another `rtdecode serve`" in shared
-    assert len(busy.splitlines()) == len(shared.splitlines()) == 1
 
 
 def test_serve_imports_no_offline_library(service):

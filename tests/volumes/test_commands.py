@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from offline.training.train import train_model
-from protocols.errors import InputError
+from protocols.errors import InputError, InputWarning
 from protocols.settings import Protocol
 from protocols.settings.scanner import ScannerSettings
 from rtdecode.commands.convert import convert
@@ -19,7 +19,8 @@ from rtdecode.inspection.facts import describe
 from rtdecode.model_file import save_model
 from rtdecode.runs import open_run
 from rtdecode.volumes.folder import survey
-from tests.support import command, scans
+from tests.support import scans
+from tests.support.in_process import invoke
 from tests.support.scans import assert_same_image, edited, export, save
 
 SERIES = scans.volumes(4)
@@ -43,11 +44,13 @@ def session(tmp_path_factory):
 
 def test_convert_lists_several_series_and_takes_one(session, tmp_path):
     out = tmp_path / "new/run.nii.gz"
-    message = command.refuse("convert", session, "--out", out)
+    with pytest.raises(InputError) as refusal:
+        convert(session, out)
+    message = str(refusal.value)
     assert "--series 3: Siemens mosaic DICOM, 4 volumes of 8 x 6 x 5, TR 1.5 s" in message
     assert "--series 5: Siemens enhanced DICOM, 3 volumes" in message
-    done = command.run("convert", session, "--out", out, "--series", 5)
-    assert "missing, counting from 0: 1." in done.stderr
+    with pytest.warns(InputWarning, match=r"missing, counting from 0: 1\."):
+        invoke("convert", session, "--out", out, "--series", 5)
     image = nib.load(out)
     expected = np.stack([volume.data * (n != 1) for n, volume in enumerate(SERIES)], -1)
     np.testing.assert_array_equal(image.dataobj, expected)
@@ -88,8 +91,16 @@ def test_convert_names_a_mistake_and_writes_nothing(session, tmp_path, name, opt
     assert not list(tmp_path.iterdir())
 
 
+def test_a_nifti_file_of_the_wrong_kind_is_called_what_it_is(tmp_path):
+    nib.save(nib.Nifti1Image(np.ones((2, 2, 2), np.int16), np.eye(4)), tmp_path / "a.nii")
+    with pytest.raises(InputError, match="one volume, not a run"):
+        open_run(tmp_path / "a.nii")
+    with pytest.raises(InputError, match="is NIfTI already"):
+        convert(tmp_path / "a.nii", tmp_path / "b.nii")
+
+
 def test_inspect_gives_a_folders_series_and_why_files_are_skipped(session, capsys):
-    facts = json.loads(command.succeed("inspect", session, "--json"))
+    facts = json.loads(invoke("inspect", session, "--json"))
     found = [(s["number"], s["n_volumes"], s["planned_volumes"]) for s in facts["series"]]
     assert found == [(3, 4, 4), (5, 3, 10)]
     assert (facts["series"][1]["missing"], facts["series"][1]["voxel_mm"]) == ([1], [2, 2.5, 3])
