@@ -30,11 +30,19 @@ class Read:
     shares_file: bool
 
 
+@dataclass(frozen=True)
+class _Held:
+    """A volume that is held back, since one of its files ends blank."""
+
+    paths: tuple[Path, ...]
+    blank_tail: int
+
+
 @dataclass
 class _Retry:
     since: float
     due_at: float
-    blank_tail: int | None
+    held: _Held | None
 
 
 class Intake:
@@ -55,14 +63,13 @@ class Intake:
             self._retries[path] = _Retry(now, rested_at, None)
             return
         retry = self._retries.pop(path, None) if self._retries else None
+        held = retry.held if retry else None
         try:
-            volumes = self._assembler.add(path)
-            if retry and retry.blank_tail is not None and volumes:
-                volumes = self._read_again(volumes[0])
+            volumes = self._read_again(held) if held else self._assembler.add(path)
         except Incomplete as error:
             since = retry.since if retry else now
             if now - since < _GIVE_UP_S:
-                self._retry(path, since, now, None)
+                self._retry(path, since, now, held)
             elif os.path.exists(path):  # noqa: PTH110 (Path.exists may raise)
                 yield from self._skips.add(path, error, now)
             return
@@ -71,10 +78,11 @@ class Intake:
             return
         for found in volumes:
             trusted = renamed or len(volumes) > 1 or not self._tails.excess(found)
-            since = retry.since if retry and retry.blank_tail == found.blank_tail else now
+            state = _Held(found.paths, found.blank_tail)
+            since = retry.since if retry and held == state else now
             patience_s = tr_s or found.volume.tr_s or _LATEST_RETRY_S
             if not trusted and now < since + patience_s:
-                self._retry(path, since, now, found.blank_tail, since + patience_s)
+                self._retry(path, since, now, state, since + patience_s)
                 continue
             spoiled = not trusted and self._tails.is_cut_short(found)
             self._tails.learn(found)
@@ -104,16 +112,16 @@ class Intake:
         """Drop what the reader holds of a series."""
         self._assembler.forget(series)
 
-    def _read_again(self, found: SeriesVolume) -> list[SeriesVolume]:
-        # The writer may have overtaken the first read, or be at another of the volume's files.
-        for path in found.paths:
+    def _read_again(self, held: _Held) -> list[SeriesVolume]:
+        # The writer may be at any of the volume's files, and the reader may have let go of them.
+        for path in held.paths:
             self._retries.pop(path, None)
-        return [again for path in found.paths for again in self._assembler.add(path)][-1:]
+        return [again for path in held.paths for again in self._assembler.add(path)][-1:]
 
     def _retry(
-        self, path: Path, since: float, now: float, blank_tail: int | None, latest: float = math.inf
+        self, path: Path, since: float, now: float, held: _Held | None, latest: float = math.inf
     ) -> None:
         wait_s = min(max((now - since) / 8, _SOONEST_RETRY_S), _LATEST_RETRY_S)
-        self._retries[path] = _Retry(since, min(now + wait_s, latest), blank_tail)
+        self._retries[path] = _Retry(since, min(now + wait_s, latest), held)
         if len(self._retries) > _MAX_RETRIES:
             del self._retries[min(self._retries, key=lambda key: self._retries[key].since)]

@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from rtdecode.engine import Engine
@@ -32,9 +32,12 @@ def untidy_writes(draw, files):
     return writes
 
 
-def export_untidily(data, volumes, format):
+def all_files(volumes, format):
     writer = writer_of(format)
-    files = [file for n, volume in enumerate(volumes) for file in files_of(writer, volume, n)]
+    return [file for n, volume in enumerate(volumes) for file in files_of(writer, volume, n)]
+
+
+def export_untidily(data, files):
     writes = data.draw(untidy_writes(files))
     started_before = data.draw(st.integers(0, len(writes) - 1))
     with (
@@ -51,10 +54,27 @@ def export_untidily(data, volumes, format):
     return export
 
 
-@pytest.mark.parametrize("format", ["nifti", "mosaic", "xa", "ge"])
+@pytest.fixture(scope="module", params=["nifti", "mosaic", "xa", "ge"])
+def files(request):
+    return all_files(VOLUMES, request.param)
+
+
+@settings(phases=[Phase.generate])  # Shrinking a whole export takes minutes.
 @given(data=st.data())
-def test_untidy_files_give_the_clean_volumes(format, data):
-    assert export_untidily(data, VOLUMES, format).gave(VOLUMES)
+def test_untidy_files_give_the_clean_volumes(files, data):
+    assert export_untidily(data, files).gave(VOLUMES)
+
+
+def test_a_blank_slice_is_mended_though_many_volumes_have_overtaken_it(tmp_path):
+    files = all_files(VOLUMES, "ge")
+    name, content = files[2]
+    with closing(Export(tmp_path)) as export:
+        for file in (*files, (name, content[:-200].ljust(len(content), b"\0"))):
+            export.write(*file)
+        export.start()
+        export.write(name, content)
+        export.wait(1.5)
+    assert export.gave(VOLUMES)
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +91,7 @@ def test_untidy_files_give_the_clean_decisions(trained, live_volumes, data):
         engine = Engine(trained.model, trained.model.protocol, trained.model.tr_s)
         return [engine.step(volume) for volume in volumes]
 
-    (volumes,) = export_untidily(data, live_volumes, "nifti").series().values()
+    (volumes,) = export_untidily(data, all_files(live_volumes, "nifti")).series().values()
     decisions = decide(volumes)
     assert decisions == decide(live_volumes)
     assert decisions[-1]["probabilities"]
