@@ -55,17 +55,17 @@ def serve(
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     kind, source = _one_source(watch, feed, pyneal_feed)
+    given = options.given_protocol(
+        protocol,
+        scanner={"tr_s": tr, "skip_volumes": skip},
+        events={"unit": event_unit, "label_column": label_column},
+    )
 
     from protocols.access import Access
     from protocols.keys import read_keys
     from rtdecode.service import launch
     from rtdecode.service.models import Choice
 
-    given = options.given_protocol(
-        protocol,
-        scanner={"tr_s": tr, "skip_volumes": skip},
-        events={"unit": event_unit, "label_column": label_column},
-    )
     port = console_port if console else None
     access = Access(read_keys(keys) if keys else None, trusted_network)
     wiring = launch.Wiring(kind, source, out, publish, control, port, console_host, access)

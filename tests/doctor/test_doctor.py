@@ -7,10 +7,13 @@ from collections import namedtuple
 from dataclasses import replace
 from importlib import metadata
 
+import pytest
+import typer
+
+from rtdecode.commands.doctor import doctor
 from rtdecode.doctor import machine
 from rtdecode.doctor.folder import check_folder
 from rtdecode.doctor.model import check_model
-from tests.support import command
 from tests.support.in_process import invoke
 from tests.support.service import free_addresses
 
@@ -24,15 +27,16 @@ def test_a_sound_machine_is_ready_and_nothing_is_left_behind(trained, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_every_problem_is_named_in_one_go(tmp_path):
+def test_every_problem_is_named_in_one_go(tmp_path, capsys):
     (tmp_path / "model.rtd").write_text("not a model")
     with socket.create_server(("127.0.0.1", 0)) as busy:
-        flags = ["--publish", f"tcp://127.0.0.1:{busy.getsockname()[1]}"]
-        flags += ["--control", *free_addresses(1), "--watch", tmp_path / "unmounted", "--json"]
-        done = command.run("doctor", tmp_path / "model.rtd", *flags)
-    found = json.loads(done.stdout)
+        publish, (control,) = f"tcp://127.0.0.1:{busy.getsockname()[1]}", free_addresses(1)
+        paths = tmp_path / "model.rtd", tmp_path / "unmounted"
+        with pytest.raises(typer.Exit) as done:
+            doctor(*paths, publish=publish, control=control, as_json=True)
+    found = json.loads(capsys.readouterr().out)
     problems = {item["check"] for item in found["findings"] if item["level"] == "problem"}
-    assert (done.returncode, found["ready"]) == (1, False)
+    assert (done.value.exit_code, found["ready"]) == (1, False)
     assert problems - {"disk"} == {"--publish", "model", "folder"}
 
 

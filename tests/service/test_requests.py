@@ -1,6 +1,8 @@
 """Requests and addresses, as people get them wrong."""
 
 import contextlib
+import re
+from pathlib import Path
 
 import msgpack
 import pytest
@@ -86,3 +88,14 @@ def test_localhost_binds_and_a_busy_port_is_named():
 def test_a_label_cannot_steer_the_terminal():
     block = {"type": "block", "run": "run-001", "onset": 0, "target": "é\x1b[2J\n", "label": None}
     assert describe(block).endswith(r"target é\x1b[2J\n")
+
+
+def test_the_manual_names_every_alarm():
+    root = Path(__file__).parents[2]
+    manual = "".join(page.read_text("utf-8") for page in root.glob("docs/*.md"))
+    rooms = ("service", "sources")
+    code = "".join(p.read_text("utf-8") for r in rooms for p in root.glob(f"rtdecode/{r}/*.py"))
+    alarms = set(re.findall(r'alarm(?:_once)?\(\s*"(\w+)"', code))
+    alarms |= set(re.findall(r'Notice\(\s*"(\w+)",[^()]*alarm=True', code))
+    assert {"mismatch", "stalled", "read_hung"} <= alarms
+    assert {alarm for alarm in alarms if f"`{alarm}`" not in manual} == set()

@@ -2,16 +2,16 @@
 
 import io
 import signal
+from contextlib import closing
 from dataclasses import replace
 
 import pydicom
-import pytest
 
 from offline.training.train import train_model
 from protocols.client import Client
 from protocols.feed_sender import FeedSender
 from protocols.settings import Protocol
-from rtdecode.model_file import save_model
+from rtdecode.model_file import load_model, save_model
 from rtdecode.record.reader import Record
 from rtdecode.runs import open_run
 from rtdecode.service.batch import decode_run
@@ -42,52 +42,51 @@ class Named:
             yield f"Doe_Jane/{name}", named.getvalue()
 
 
-@pytest.mark.parametrize("source", ["folder", "feed"])
-def test_a_killed_service_ends_with_the_log_of_an_unbroken_run(scan, tmp_path, source):
-    folder, writer = tmp_path / "export", open_writer("nifti")
-    folder.mkdir()
-    options = ("--watch", folder) if source == "folder" else ()
+def check_a_kill_in_mid_run(service, scan, model, scanner, finish, n_while_down=0):
+    """`scanner(first, stop)` delivers volumes, and `finish()` ends the run and the service."""
     early = {"label": scan.classes[0], "time": 0.0, "duration": 8.0}
     during = {"label": scan.classes[1], "volume": 17}
-    with Service(scan.model_path, tmp_path / "out", *options) as service:
-        sender = FeedSender(service.feed)
-
-        def scanner(first, stop):
-            if source == "folder":
-                return export(folder, writer, scan.volumes[first:stop], first)
-            for volume in scan.volumes[first:stop]:
-                sender.send(volume.data, volume.affine, tr_s=volume.tr_s)
-            return None
-
-        service.client.mark("block", **early).result(TIMEOUT_S)
-        scanner(0, 14)
-        service.next("decision", volume=6)
-        service.kill()  # In mid-stride: some volumes are undecided, and some decided but unsaved.
-        unanswered = service.client.mark("block", **during)
-        if source == "folder":
-            scanner(14, 17)
-        service.start()
-        unanswered.result(TIMEOUT_S)
-        scanner(17 if source == "folder" else 14, 24)
-        if source == "feed":
-            sender.end()
-        else:
-            service.next("decision", volume=23)
-        service.stop()
-        sender.close()
-        log = read_log(service.out / "run-001")
-        while len(service.received) < len(log):
-            service.received.append(service.client.receive(TIMEOUT_S))
+    service.received.clear()
+    service.client.mark("block", **early).result(TIMEOUT_S)
+    scanner(0, 14)
+    run = service.next("decision", volume=6)["run"]
+    service.kill()  # In mid-stride: some volumes are undecided, and some decided but unsaved.
+    unanswered = service.client.mark("block", **during)
+    scanner(14, 14 + n_while_down)
+    service.start()
+    unanswered.result(TIMEOUT_S)
+    scanner(14 + n_while_down, 24)
+    finish()
+    log = read_log(service.out / run)
+    while len(service.received) < len(log):
+        service.received.append(service.client.receive(TIMEOUT_S))
     assert service.received == log
-    with Rig(tmp_path / "unbroken", scan.model) as rig:
+    with Rig(service.out.with_name("unbroken"), model) as rig:
         rig.mark("block", **early)
         rig.mark("block", **during)
         rig.give(scan.volumes)
-        rig.session.end("ended" if source == "feed" else "stopped")
+        rig.session.end(log[-1]["reason"])
     assert comparable(log) == comparable(rig.publisher.sent)
+    return log
 
 
-def test_collect_train_load_and_restart(trained, scan, tmp_path):
+def test_a_killed_service_on_a_folder_ends_with_the_log_of_an_unbroken_run(scan, tmp_path):
+    folder, writer = tmp_path / "exp\u00f6rt folder", open_writer("nifti")
+    folder.mkdir()
+
+    def scanner(first, stop):
+        export(folder, writer, scan.volumes[first:stop], first)
+
+    def finish():
+        service.next("decision", volume=23)
+        service.stop()
+
+    with Service(scan.model_path, tmp_path / "out", "--watch", folder) as service:
+        log = check_a_kill_in_mid_run(service, scan, scan.model, scanner, finish, 3)
+    assert log[-1]["reason"] == "stopped"
+
+
+def test_collect_train_load_and_be_killed_on_the_feed(trained, scan, tmp_path):
     with Service(None, tmp_path / "out") as service:
         for run in map(open_run, trained.runs[:2]):
             for event in run.events:
@@ -99,24 +98,27 @@ def test_collect_train_load_and_restart(trained, scan, tmp_path):
                     sender.send(volume.data, volume.affine, tr_s=run.tr_s)
             record = service.out / service.next("run_end")["run"]
             assert open_run(record).events == run.events
-        model = train_model(sorted(service.out.glob("run-*")), Protocol())
+        path = tmp_path / "model.rtd"
+        save_model(train_model(sorted(service.out.glob("run-*")), Protocol()), path)
+        model = load_model(path)
         assert model.validation["fit_for_feedback"]
-        save_model(model, tmp_path / "model.rtd")
-        loaded = service.client.request("load_model", TIMEOUT_S, path=str(tmp_path / "model.rtd"))
+        loaded = service.client.request("load_model", TIMEOUT_S, path=str(path))
         assert loaded["classes"] == list(scan.classes)
+        path.unlink()  # The restart must go on with its own copy.
 
-        service.kill()
-        (tmp_path / "model.rtd").unlink()
-        assert service.start()["model_checksum"] == loaded["model_checksum"]
-        with FeedSender(service.feed) as sender:
-            for volume in scan.volumes:
+        def scanner(first, stop):
+            for volume in scan.volumes[first:stop]:
                 sender.send(volume.data, volume.affine, tr_s=scan.tr_s)
-        service.next("run_end")
-        service.stop(signal.SIGINT)
-    live = read_log(service.out / "run-003", "decision")
-    expected = decode_run(model, service.out / "run-003", tmp_path).messages("decision")
-    assert live[-1]["probabilities"]
-    assert comparable(live) == comparable(expected)
+
+        def finish():
+            sender.end()
+            service.stop(signal.SIGINT)
+
+        with closing(FeedSender(service.feed)) as sender:
+            log = check_a_kill_in_mid_run(service, scan, model, scanner, finish)
+    assert (log[0]["model_checksum"], log[-1]["reason"]) == (model.checksum, "ended")
+    again = decode_run(model, service.out / "run-003", tmp_path)
+    assert comparable(again.messages()) == comparable(log)
 
 
 def test_a_late_start_a_stall_and_nothing_personal(scan, tmp_path):
