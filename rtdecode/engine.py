@@ -102,7 +102,7 @@ class Engine:
         elif not screened.problem:
             message["probabilities"] = {}
         message["block"] = self._blocks.step(time_s, probabilities, features)
-        message = self._feedback.decision(message, screened.volume, alignment)
+        message = self._feedback.decision(message, screened)
         self._n_volumes += 1  # Last, so that a volume that fails can be given again as lost.
         return message
 

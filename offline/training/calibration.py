@@ -19,7 +19,6 @@ def fit_calibration(scores: Floats, classes: Ints, blocks: Ints) -> Calibration:
     A block's volumes are far from independent, so caution goes by the number of blocks: no
     certainty from a few, and no more confidence than they show the scores to have earned.
     """
-    n_classes = scores.shape[1]
     centred = scores - scores.mean(axis=1, keepdims=True)
     scale = float(np.sqrt(np.square(centred).mean())) or 1.0
     _, block_of = np.unique(blocks, return_inverse=True)

@@ -18,7 +18,7 @@ from rtdecode.arrays import Bools, Floats
 from rtdecode.engine import same_tr
 from rtdecode.preprocess.mask import brain_mask
 from rtdecode.preprocess.sampling import Sampler
-from rtdecode.preprocess.screen import Screen
+from rtdecode.preprocess.screen import N_FIRST_VOLUMES, Screen
 from rtdecode.runs import open_run
 from rtdecode.volumes.volume import Run, Volume
 
@@ -114,7 +114,9 @@ def prepare_run(
         try:
             screened = screen.step(volume)
         except InputError as error:
-            raise InputError(f"{run.path} does not match the reference. {error}") from None
+            if not usable.any() and number + 1 >= min(N_FIRST_VOLUMES, run.n_volumes):
+                raise InputError(f"{run.path} does not match the reference. {error}") from None
+            screened = screen.step(None)  # One odd volume is only lost, as in a live run.
         if volume is not None:
             digest.update(np.ascontiguousarray(volume.data.T).data)
         if (values := screened.read(sampler)) is not None:

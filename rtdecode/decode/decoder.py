@@ -10,6 +10,7 @@ from rtdecode.decode.calibration import Calibration
 from rtdecode.decode.classifiers import FrozenClassifier
 from rtdecode.preprocess.baseline import BaselineModel, BaselineTracker
 from rtdecode.preprocess.deconvolution import Deconvolver
+from rtdecode.preprocess.screen import N_FIRST_VOLUMES
 
 WARMUP_VOLUMES = 2
 
@@ -63,13 +64,17 @@ class FeatureStream:
         decoder, values = self._decoder, None
         time_s = self._n_volumes * decoder.tr_s - decoder.delay_s
         self._n_volumes += 1
+        if jumped:
+            self._deconvolver.reset()
+            if self._n_usable < N_FIRST_VOLUMES:
+                # All that the tracker knows comes from volumes that are now in doubt.
+                self._tracker.reset()
+                self._n_usable, jumped = 0, False
         if samples is not None:
             values = np.asarray(decoder.smoothing @ samples, np.float32)
             values -= decoder.centre
             values /= decoder.spread
             self._n_usable += 1
-        if jumped:
-            self._deconvolver.reset()
         baseline = self._tracker.step(values, jumped=jumped)
         activity = self._deconvolver.step(values)
         if activity is None or baseline is None:

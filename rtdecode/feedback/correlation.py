@@ -24,6 +24,10 @@ class WindowedCorrelation:
         self._n_needed = math.ceil(_MIN_USABLE_SHARE * n_volumes)
         self._pairs = np.triu_indices(n_regions, 1)
 
+    def forget(self) -> None:
+        """Empty the window."""
+        self._window.clear()
+
     def step(self, means: Floats | None) -> float | None:
         """Take one volume's region means, followed by those of the controls."""
         self._window.append(means)

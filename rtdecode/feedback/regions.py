@@ -50,6 +50,11 @@ class RegionSignal:
         n_volumes = round(settings.window_s / tr_s)
         self._correlation = WindowedCorrelation(len(settings.masks), n_volumes)
 
+    def forget(self) -> None:
+        """The image has shifted for good, which would read as activity in every region."""
+        self._change.forget()
+        self._correlation.forget()
+
     def step(self, decision: Message, means: Floats | None) -> float | None:
         """The signal for the decision's volume, whose means are None if it is unusable."""
         if self._settings.signal == "correlation":

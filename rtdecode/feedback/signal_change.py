@@ -31,6 +31,11 @@ class SignalChange:
         self._tr_s = tr_s
         self._settled_at_s = -math.inf
 
+    def forget(self) -> None:
+        """Take no baseline from the volumes so far."""
+        self._rest.clear()
+        self._waiting.clear()
+
     def step(
         self, means: Floats | None, acquired_s: float, time_s: float, in_block: bool
     ) -> Floats | None:

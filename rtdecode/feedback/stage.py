@@ -11,7 +11,7 @@ from rtdecode.feedback.channel import Channel
 from rtdecode.feedback.inputs import FeedbackInputs, fitted, gives_feedback, load_inputs
 from rtdecode.feedback.regions import RegionMeans, RegionSignal
 from rtdecode.feedback.sham import Sham
-from rtdecode.preprocess.alignment import Alignment
+from rtdecode.preprocess.screen import Screened
 from rtdecode.volumes.volume import Volume
 
 
@@ -58,15 +58,13 @@ class Feedback:
             switch = (marker.time_s, next(self._order), marker.kind == "pause")
             heapq.heappush(self._switches, switch)
 
-    def decision(
-        self, message: Message, volume: Volume | None, alignment: Alignment | None
-    ) -> Message:
+    def decision(self, message: Message, screened: Screened) -> Message:
         """The decision as it is published."""
         if not self._active:
             return {**message, "feedback": None}
         while self._switches and self._switches[0][0] <= (message["volume"] + 1) * self._tr_s:
             self._paused = heapq.heappop(self._switches)[-1]
-        signal = self._region_signal(message, volume, alignment)
+        signal = self._region_signal(message, screened)
         true = {**message, "feedback": self._channel.decision(message, signal, self._paused)}
         if self._sham is None:
             return true
@@ -86,13 +84,13 @@ class Feedback:
         """The trial's result as it is published."""
         return _replaced(message, self._sham.trial(message)) if self._sham else message
 
-    def _region_signal(
-        self, message: Message, volume: Volume | None, alignment: Alignment | None
-    ) -> float | None:
+    def _region_signal(self, message: Message, screened: Screened) -> float | None:
         if self._region is None:
             return None
-        means = None
-        if self._means and volume and alignment and message["status"] not in ("motion", "missing"):
+        if screened.jumped:
+            self._region.forget()
+        means, volume, alignment = None, screened.volume, screened.alignment
+        if self._means and volume and alignment and not screened.problem:
             means = self._means.measure(volume, alignment)
         return self._region.step(message, means)
 

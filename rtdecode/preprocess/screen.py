@@ -15,6 +15,7 @@ from rtdecode.preprocess.sampling import Sampler
 from rtdecode.volumes.volume import Volume
 
 MIN_COVERAGE = 0.9
+N_FIRST_VOLUMES = 5  # These are held to each other, since the run has no usual change yet.
 _N_PROBES = 1500
 # A spike changes the image by this many times the usual amount, and by more than any response.
 _SPIKE_RATIO = 3.0
@@ -27,7 +28,8 @@ class Screened:
     """A volume's alignment, and why it cannot be used, if so.
 
     `dvars` is the root mean square change from the last usable volume, in percent of the brain's
-    mean. `jumped` says that the image has shifted for good since that volume.
+    mean. `jumped` says that earlier volumes are no baseline for this one: the image has shifted
+    for good, or the run began with a spoiled volume.
     """
 
     volume: Volume | None = None
@@ -76,6 +78,7 @@ class Screen:
         self._last_good: Floats | None = None
         self._last_seen: Floats | None = None
         self._usual_dvars: float | None = None
+        self._first: list[Floats] = []
 
     def step(self, volume: Volume | None) -> Screened:
         """Judge the next volume; InputError if it cannot be of the reference's head."""
@@ -105,6 +108,7 @@ class Screen:
         if reason:
             return Screened(volume, alignment, "motion", reason, dvars)
         self._last_good = probes
+        jumped |= self._began_badly(probes)
         return Screened(volume, alignment, dvars=dvars, jumped=jumped)
 
     def _align(self, volume: Volume) -> Alignment:
@@ -152,6 +156,17 @@ class Screen:
         self._usual_dvars = usual + (0.5 if recent < usual else 0.1) * (min(recent, limit) - usual)
         jumped = disturbed and dvars > max(_JUMP_RATIO * usual, _SPIKE_FLOOR_PERCENT)
         return dvars, jumped, recent > limit
+
+    def _began_badly(self, probes: Floats) -> bool:
+        """Whether this volume shows an earlier one, which was taken on trust, to be spoiled."""
+        if len(self._first) >= N_FIRST_VOLUMES:
+            return False
+        changes = [self._change(probes, earlier) for earlier in self._first] or [0.0]
+        spoiled = max(changes) > max(_SPIKE_RATIO * min(changes), _SPIKE_FLOOR_PERCENT)
+        if spoiled:
+            self._first, self._usual_dvars = [], min(changes)
+        self._first.append(probes)
+        return spoiled
 
     def _change(self, probes: Floats, earlier: Floats) -> float:
         difference = probes - earlier

@@ -13,6 +13,7 @@ from protocols.errors import InputError, warn
 from protocols.settings import Protocol
 from rtdecode.engine import warm_up
 from rtdecode.model import Model
+from rtdecode.preprocess.screen import N_FIRST_VOLUMES
 from rtdecode.record.layout import PlacedMarker
 from rtdecode.record.reader import Record, is_record
 from rtdecode.record.writer import RecordWriter, claim_folder
@@ -20,8 +21,6 @@ from rtdecode.runs import open_run
 from rtdecode.service.run import RecordedRun
 from rtdecode.service.setup import Setup
 from rtdecode.volumes.volume import Run
-
-_N_REFUSED_TO_GIVE_UP = 5
 
 
 def decode_run(
@@ -85,7 +84,7 @@ def _step_through(run: Run, recorded: RecordedRun) -> str | None:
         any_fit = any_fit or (volume is not None and not recorded.refusal)
         if recorded.refusal and not any_fit:
             refusals.append(recorded.refusal)
-            if len(refusals) == _N_REFUSED_TO_GIVE_UP:
+            if len(refusals) == N_FIRST_VOLUMES:
                 break
     return refusals[0] if refusals and not any_fit else None
 

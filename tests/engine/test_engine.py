@@ -136,6 +136,32 @@ def test_unsettled_first_volumes_do_not_spoil_the_first_block(trained, run, volu
     assert [block["label"] for block in blocks] == [event.label for event in run.events]
 
 
+def blank_slice(data):
+    data[:, :, 7] = 0
+    return data
+
+
+@pytest.mark.parametrize("number", range(3))
+@pytest.mark.parametrize("change", [blank_slice, spike])
+def test_a_spoiled_volume_at_the_start_is_no_baseline(trained, volumes, change, number):
+    clean, _ = decode(trained.model, volumes[:45])
+    found, _ = decode(trained.model, changed(volumes[:45], [number], change))
+    assert found[6]["probabilities"]
+    np.testing.assert_allclose(probabilities(found[8:]), probabilities(clean[8:]), atol=0.15)
+
+
+def test_training_loses_a_first_volume_that_shows_no_head(trained, run, volumes):
+    model, noise = trained.model, np.random.default_rng(0).permuted
+
+    def prepared(numbers):
+        spoiled = replace(run, volumes=lambda: iter(changed(volumes, numbers, noise)))
+        return prepare_run(spoiled, model.reference, model.mask, model.protocol)
+
+    assert np.flatnonzero(~prepared([0]).usable).tolist() == [0]
+    with pytest.raises(InputError, match="does not match the reference"):
+        prepared(range(999))
+
+
 def test_a_wrong_tr_or_grid_is_refused_with_both_values(trained, volumes):
     model = trained.model
     with pytest.raises(InputError, match=r"1\.5 s.*2 s"):

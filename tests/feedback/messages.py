@@ -2,6 +2,7 @@
 
 from protocols.settings import Protocol
 from rtdecode.feedback.stage import Feedback
+from rtdecode.preprocess.screen import Screened
 
 CLASSES = ("calm", "fear", "other")
 TR_S = 2.0
@@ -38,4 +39,4 @@ def block(calm=None, target="calm", onset=0.0, duration=8.0):
 def shown(feedback, series, field="value", start=0, **options):
     """One field of the feedback for each probability of `calm`."""
     decisions = (decision(volume, calm, **options) for volume, calm in enumerate(series, start))
-    return [feedback.decision(message, None, None)["feedback"][field] for message in decisions]
+    return [feedback.decision(message, Screened())["feedback"][field] for message in decisions]

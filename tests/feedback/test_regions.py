@@ -73,6 +73,24 @@ def test_correlation_and_control_regions_with_the_first_volume_as_reference(who,
     assert np.nanmax(np.abs(signals(controlled, volumes, ())[:21])) < 0.2
 
 
+@pytest.mark.parametrize("shaded", [range(1), range(20, 99)], ids=["first", "for good"])
+def test_a_shift_of_the_image_is_not_shown_as_activity(who, tmp_path, shaded):
+    region = who.regions["up"]
+    table = {
+        "signal": "region",
+        "masks": [save(tmp_path / "roi.nii", region, who.affine)],
+        "reference": save(tmp_path / "epi.nii", who.anatomy.data, who.affine),
+    }
+    shading = 1 + 0.1 * region + np.linspace(0, 0.3, 28)[:, None, None]
+    scan = who.start_run(0, movement=STILL)
+    volumes = [
+        Volume(scan.step({}).data * (shading if n in shaded else 1), who.affine) for n in range(40)
+    ]
+    measured = signals(protocol(**table), volumes, ())
+    assert np.nanmax(np.abs(measured)) < 0.5
+    assert np.isfinite(measured[30:]).all()
+
+
 def test_a_mask_that_misses_the_first_volume_refuses_it(who, tmp_path):
     elsewhere = who.affine + np.eye(4, k=3) * 500
     settings = protocol(signal="region", masks=[save(tmp_path / "m.nii", who.brain, elsewhere)])

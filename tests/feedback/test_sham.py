@@ -19,6 +19,7 @@ from rtdecode.engine import Engine
 from rtdecode.feedback.inputs import load_inputs
 from rtdecode.feedback.sham_trials import ShamTrials
 from rtdecode.feedback.stage import Feedback
+from rtdecode.preprocess.screen import Screened
 from rtdecode.runs import open_run
 from rtdecode.service.batch import decode_run
 from simulator.designs import blocks
@@ -121,7 +122,7 @@ def test_every_published_field_follows_from_the_published_probabilities(
             assert verdict(message["probabilities"], plain.decoding).items() <= message.items()
             assert message["l_score"] == pytest.approx(l_score(row))
         assert tallies.step(message["time"], row) == message["block"]
-        assert feedback.decision(message, None, None) == message
+        assert feedback.decision(message, Screened()) == message
         results += tallies.completed()
     for ours, theirs in zip((m for m in published if m["type"] == "block"), results, strict=True):
         assert ours["probabilities"] == pytest.approx(theirs["probabilities"])
@@ -130,8 +131,11 @@ def test_every_published_field_follows_from_the_published_probabilities(
 
 
 def test_the_record_keeps_the_truth_out_of_the_published_log(trained, donor, tmp_path):
-    sham = decode_run(trained.model, trained.runs[0], tmp_path, protocol(yoked_to=[donor.path]))
-    true = decode_run(trained.model, trained.runs[0], tmp_path, protocol())
+    # On the usual scale both people would sit at its top throughout.
+    sham, true = (
+        decode_run(trained.model, trained.runs[0], tmp_path, protocol(scale=[0, 1], **table))
+        for table in ({"yoked_to": [donor.path]}, {})
+    )
     assert values(sham.withheld()) == values(true.messages()) != values(sham.messages())
     log = json.dumps(list(sham.messages()))
     assert not any(word in log for word in ("withheld", "yoke", "sham", str(donor.path)))

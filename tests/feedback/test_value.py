@@ -11,6 +11,7 @@ from protocols.errors import InputError
 from protocols.markers import Marker
 from protocols.protocol_file import load_protocol
 from rtdecode.feedback.stage import Feedback
+from rtdecode.preprocess.screen import Screened
 from tests.feedback.messages import CLASSES, TR_S, block, decision, protocol, shown, stage
 
 
@@ -30,14 +31,14 @@ def test_a_fixed_target_holds_in_any_block_and_any_spelling():
 def test_feedback_only_adds_to_the_decision():
     message = decision(0, 0.75)
     before = copy.deepcopy(message)
-    published = stage().decision(message, None, None)
+    published = stage().decision(message, Screened())
     assert message == before
     assert published == before | {"feedback": published["feedback"]}
 
 
 def test_no_feedback_when_off_or_with_nothing_to_decode():
     for feedback in (stage(signal="none"), Feedback(protocol(target="calm"), (), TR_S)):
-        assert feedback.decision(decision(0, 0.5), None, None)["feedback"] is None
+        assert feedback.decision(decision(0, 0.5), Screened())["feedback"] is None
         assert feedback.block(block(0.5))["feedback"] is None
 
 
@@ -113,7 +114,7 @@ def test_a_pause_shows_nothing_and_freezes_the_level():
     feedback = stage(staircase={"up_after": 1})
     feedback.mark(Marker("resume", 7.0))
     feedback.mark(Marker("pause", 3.0))
-    fields = [feedback.decision(decision(v, 0.75), None, None)["feedback"] for v in range(4)]
+    fields = [feedback.decision(decision(v, 0.75), Screened())["feedback"] for v in range(4)]
     assert [(f["paused"], f["value"], f["level"]) for f in fields] == [
         (False, 0.75, 1),
         (True, None, 1),
