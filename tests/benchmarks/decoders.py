@@ -58,7 +58,9 @@ def nilearn_decoder(case, peak_s):
         return nib.Nifti1Image(volumes, affine)
 
     frames, classes = _examples(case.train, peak_s, _whole_run_z)
-    decoder = Decoder(mask=nib.Nifti1Image(mask.astype(np.uint8), affine), standardize=None, cv=3)
+    mask_image = nib.Nifti1Image(mask.astype(np.uint8), affine)
+    # Its default search over C takes minutes a study.
+    decoder = Decoder(mask=mask_image, standardize=None, cv=3, param_grid={"C": [0.01]})
     with warnings.catch_warnings(action="ignore"):
         decoder.fit(image(frames), classes)
         scores = [decoder.decision_function(image(_whole_run_z(r.samples))) for r in case.test.runs]
