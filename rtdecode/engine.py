@@ -17,8 +17,8 @@ from rtdecode.decode.blocks import Blocks, Tally
 from rtdecode.decode.decoder import FeatureStream
 from rtdecode.decode.ecoc import l_score
 from rtdecode.decode.reactivation import ReactivationDetector
-from rtdecode.decode.trials import TrialDecoder
-from rtdecode.decode.trials_labels import trial_markers
+from rtdecode.decode.trials.decoder import TrialDecoder
+from rtdecode.decode.trials.labels import trial_markers
 from rtdecode.decode.verdict import verdict
 from rtdecode.feedback.inputs import FeedbackInputs
 from rtdecode.feedback.stage import Feedback

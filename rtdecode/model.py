@@ -8,7 +8,7 @@ from protocols.settings import Protocol
 from rtdecode.arrays import Bools, Ints
 from rtdecode.decode.decoder import Decoder
 from rtdecode.decode.reactivation import ReactivationModel
-from rtdecode.decode.trials_model import TrialModel
+from rtdecode.decode.trials.model import TrialModel
 from rtdecode.volumes.volume import Volume
 
 

@@ -22,7 +22,7 @@ from rtdecode.decode.calibration import Calibration
 from rtdecode.decode.classifiers import thaw
 from rtdecode.decode.decoder import Decoder
 from rtdecode.decode.reactivation import ReactivationModel
-from rtdecode.decode.trials_model import TrialModel
+from rtdecode.decode.trials.model import TrialModel
 from rtdecode.model import Model
 from rtdecode.preprocess.baseline import BaselineModel, Noise
 from rtdecode.volumes.volume import Volume

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from rtdecode.arrays import Floats, Ints
-from rtdecode.decode.trials_calibration import INDEPENDENT_SHARE
+from rtdecode.decode.trials.calibration import INDEPENDENT_SHARE
 
 SIGNIFICANCE = 0.05
 

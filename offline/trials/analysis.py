@@ -14,7 +14,7 @@ from offline.trials.methods import METHODS
 from offline.trials.study import UNLABELLED, Study
 from protocols.errors import InputError
 from rtdecode.arrays import Floats
-from rtdecode.decode.trials_calibration import Calibration
+from rtdecode.decode.trials.calibration import Calibration
 
 # Beyond this, a group's accuracy is taken to be that of groups of this size.
 _LARGEST_GROUP_CHECKED = 3

@@ -10,8 +10,8 @@ from protocols.errors import InputError
 from protocols.events import Event
 from protocols.limits import MAX_CLASSES
 from rtdecode.arrays import Floats, Ints
-from rtdecode.decode.trials_labels import UNKNOWN, is_unknown
-from rtdecode.decode.trials_timing import SerialNoise, drift_basis, trial_regressors
+from rtdecode.decode.trials.labels import UNKNOWN, is_unknown
+from rtdecode.decode.trials.timing import SerialNoise, drift_basis, trial_regressors
 
 MAX_TRIALS = 1000
 MAX_SCANS = 4000

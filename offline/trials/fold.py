@@ -9,7 +9,7 @@ from scipy import linalg
 from offline.trials.study import UNLABELLED, Study
 from protocols.errors import InputError
 from rtdecode.arrays import Floats
-from rtdecode.decode.trials_patterns import PatternEstimate, class_codes
+from rtdecode.decode.trials.patterns import PatternEstimate, class_codes
 
 Group = tuple[int, ...]
 _MIN_FREEDOM = 8

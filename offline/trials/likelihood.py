@@ -11,7 +11,7 @@ from scipy import linalg, ndimage
 
 from offline.trials.fold import Fold, Group, orthonormal, project, remove
 from rtdecode.arrays import Floats, Ints
-from rtdecode.decode.trials_patterns import (
+from rtdecode.decode.trials.patterns import (
     Discriminant,
     Hyperprior,
     PatternEstimate,

@@ -13,8 +13,8 @@ from offline.trials.validation import label_blind_folds
 from protocols.errors import InputError, warn
 from protocols.settings import Protocol
 from rtdecode.arrays import Floats
-from rtdecode.decode.trials_calibration import Calibration
-from rtdecode.decode.trials_model import Evidence, TrialModel, TrialValidation
+from rtdecode.decode.trials.calibration import Calibration
+from rtdecode.decode.trials.model import Evidence, TrialModel, TrialValidation
 
 _LONGEST_TRIAL_S = 4.0
 _N_CANDIDATE_VOXELS = 4000

@@ -17,7 +17,7 @@ from protocols.events import Event
 from protocols.protocol_file import override
 from protocols.settings import Protocol
 from rtdecode.arrays import Array, Bools
-from rtdecode.decode.trials_labels import UNKNOWN
+from rtdecode.decode.trials.labels import UNKNOWN
 from rtdecode.engine import same_tr
 from rtdecode.preprocess.mask import brain_mask
 from rtdecode.preprocess.smoothing import smoothing_matrix

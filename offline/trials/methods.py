@@ -11,7 +11,7 @@ from offline.trials.likelihood import LikelihoodFit
 from offline.trials.mvb import Mvb
 from protocols.settings.trials import FeatureMask, TrialMethod
 from rtdecode.arrays import Floats, Ints
-from rtdecode.decode.trials_patterns import class_codes
+from rtdecode.decode.trials.patterns import class_codes
 
 _SVM_VOXELS = 2000
 

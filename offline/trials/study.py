@@ -11,8 +11,8 @@ from protocols.errors import InputError, warn
 from protocols.events import Event
 from protocols.settings.trials import TrialSettings
 from rtdecode.arrays import Array, Bools, Floats, Ints
-from rtdecode.decode.trials_labels import group_of, is_unknown
-from rtdecode.decode.trials_timing import SerialNoise, drift_basis, trial_regressors
+from rtdecode.decode.trials.labels import group_of, is_unknown
+from rtdecode.decode.trials.timing import SerialNoise, drift_basis, trial_regressors
 
 MIN_TRIALS_PER_CLASS = 5
 MAX_SCANS = 6000

@@ -8,7 +8,7 @@ from scipy import linalg, optimize, special
 
 from protocols.events import Event
 from rtdecode.arrays import Floats
-from rtdecode.decode.trials_timing import SerialNoise, trial_regressors
+from rtdecode.decode.trials.timing import SerialNoise, trial_regressors
 
 _LAGS_S = np.arange(-4.0, 4.01, 0.5)
 _ACTIVE_Z = 3.0

@@ -13,7 +13,7 @@ from offline.trials.fold import Fold, Group
 from offline.trials.methods import METHODS
 from offline.trials.study import Study
 from rtdecode.arrays import Floats, Ints
-from rtdecode.decode.trials_calibration import Calibration
+from rtdecode.decode.trials.calibration import Calibration
 
 _CALIBRATION_FOLDS = 10
 _TWO_MODEL_CALIBRATION_FOLDS = 4

@@ -6,7 +6,7 @@ import numpy as np
 
 from protocols.messages import Message
 from rtdecode.arrays import Floats
-from rtdecode.decode.trials_calibration import log_bayes_factor
+from rtdecode.decode.trials.calibration import log_bayes_factor
 from rtdecode.feedback.donor import Donor
 from rtdecode.feedback.yoke import traded, varied
 

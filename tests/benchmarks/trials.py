@@ -27,9 +27,9 @@ from offline.trials.validation import score_unknown
 from protocols.protocol_file import override
 from protocols.settings import Protocol
 from protocols.settings.trials import TrialSettings
-from rtdecode.decode.trials import TrialDecoder
-from rtdecode.decode.trials_calibration import Calibration
-from rtdecode.decode.trials_labels import is_unknown, trial_markers
+from rtdecode.decode.trials.calibration import Calibration
+from rtdecode.decode.trials.decoder import TrialDecoder
+from rtdecode.decode.trials.labels import is_unknown, trial_markers
 from tests.support import data
 from tests.support.plain_mvb import plain_mvb
 from tests.support.trials import Person, Scenario, decode_live, leave_one_out, study_of, winner

@@ -13,8 +13,8 @@ from offline.trials.design import DesignRequest, make_design
 from offline.trials.study import Recording, TrialRun, prepare_study
 from offline.trials.validation import leave_out
 from protocols.settings.trials import TrialSettings
-from rtdecode.decode.trials import TrialDecoder
-from rtdecode.decode.trials_labels import trial_markers
+from rtdecode.decode.trials.decoder import TrialDecoder
+from rtdecode.decode.trials.labels import trial_markers
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from protocols.errors import InputError, InputWarning
 from protocols.events import write_events
 from protocols.protocol_file import load_protocol, override
 from protocols.settings import Protocol
-from rtdecode.decode.trials_labels import trial_markers
+from rtdecode.decode.trials.labels import trial_markers
 from rtdecode.model_file import save_model
 from simulator.participant import Participant
 from tests.support.command import refuse, succeed

@@ -4,15 +4,15 @@ from scipy import stats
 
 from offline.trials.accuracy import Accuracy
 from protocols.events import Event
-from rtdecode.decode.trials_calibration import Calibration, log_bayes_factor
-from rtdecode.decode.trials_patterns import (
+from rtdecode.decode.trials.calibration import Calibration, log_bayes_factor
+from rtdecode.decode.trials.patterns import (
     Discriminant,
     PatternEstimate,
     PatternPrior,
     SpatialNoise,
     class_codes,
 )
-from rtdecode.decode.trials_timing import trial_regressors
+from rtdecode.decode.trials.timing import trial_regressors
 from tests.support.trials import responses
 
 

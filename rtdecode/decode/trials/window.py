@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtdecode.arrays import Floats
-from rtdecode.decode.trials_learner import Learner
-from rtdecode.decode.trials_model import TrialModel
-from rtdecode.decode.trials_patterns import class_codes
-from rtdecode.decode.trials_timing import trial_regressors
+from rtdecode.decode.trials.learner import Learner
+from rtdecode.decode.trials.model import TrialModel
+from rtdecode.decode.trials.patterns import class_codes
+from rtdecode.decode.trials.timing import trial_regressors
 
 # The prior variance, against the noise's 1, of anything that is left free to take any value.
 _FREE = 1e6

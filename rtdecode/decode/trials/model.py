@@ -7,9 +7,9 @@ import numpy as np
 
 from protocols.errors import InputError
 from rtdecode.arrays import Array, Floats, Ints
-from rtdecode.decode.trials_calibration import Calibration
-from rtdecode.decode.trials_patterns import Hyperprior, PatternEstimate, SpatialNoise
-from rtdecode.decode.trials_timing import SerialNoise
+from rtdecode.decode.trials.calibration import Calibration
+from rtdecode.decode.trials.patterns import Hyperprior, PatternEstimate, SpatialNoise
+from rtdecode.decode.trials.timing import SerialNoise
 
 _VERSION = 1
 

@@ -13,12 +13,12 @@ from protocols.markers import Marker
 from protocols.messages import Message
 from protocols.settings.trials import TrialSettings
 from rtdecode.arrays import Floats, Ints
-from rtdecode.decode.trials_calibration import log_bayes_factor
-from rtdecode.decode.trials_labels import group_of, is_unknown
-from rtdecode.decode.trials_learner import Learner
-from rtdecode.decode.trials_model import TrialModel
-from rtdecode.decode.trials_timing import RESPONSE_S, trial_regressors
-from rtdecode.decode.trials_window import LiveTrial, Window
+from rtdecode.decode.trials.calibration import log_bayes_factor
+from rtdecode.decode.trials.labels import group_of, is_unknown
+from rtdecode.decode.trials.learner import Learner
+from rtdecode.decode.trials.model import TrialModel
+from rtdecode.decode.trials.timing import RESPONSE_S, trial_regressors
+from rtdecode.decode.trials.window import LiveTrial, Window
 
 _HISTORY_S = 64.0
 _MAX_HISTORY_VOLUMES = 128

@@ -3,8 +3,8 @@
 import numpy as np
 
 from rtdecode.arrays import Floats, Ints
-from rtdecode.decode.trials_model import Evidence, TrialModel
-from rtdecode.decode.trials_patterns import Residuals, fit_discriminant
+from rtdecode.decode.trials.model import Evidence, TrialModel
+from rtdecode.decode.trials.patterns import Residuals, fit_discriminant
 
 _MAX_LIVE_ROWS = 250
 

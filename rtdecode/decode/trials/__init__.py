@@ -1,0 +1,1 @@
+"""Live decoding of single trials."""
