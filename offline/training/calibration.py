@@ -11,6 +11,7 @@ from rtdecode.decode.calibration import Calibration
 
 _LEAST_BELIEF = 1e-3  # The classes keep their order, but all are near chance.
 _MOST_DAMPING = 0.7  # At 1, the size of a lead would say nothing.
+_DAMPING_COST = 1.0  # It also enlarges the small scores of rest, so the data must ask for it.
 
 
 def fit_calibration(scores: Floats, classes: Ints, blocks: Ints) -> Calibration:
@@ -35,9 +36,11 @@ def fit_calibration(scores: Floats, classes: Ints, blocks: Ints) -> Calibration:
 
     def cost(values: Floats) -> float:
         candidate = calibration(values)
-        logs = np.log(candidate.probabilities(centred))
-        # Half a block's worth of labels is spread over all classes, as in Platt's scaling.
-        return float(-weights @ logs[rows, classes] - 0.5 * logs.mean())
+        fit = weights @ np.log(candidate.probabilities(centred)[rows, classes])
+        # Half a block's worth of labels is spread over all classes, as in Platt's scaling. Under
+        # the lapse that would cost nothing, and a perfect localizer would give a step function.
+        spread = np.log(replace(candidate, lapse=1e-300).probabilities(centred)).mean()
+        return float(_DAMPING_COST * candidate.damping - fit - 0.5 * spread)
 
     bounds = [(-4, 4), (0, _MOST_DAMPING)]
     best = calibration(optimize.minimize(cost, [0, 0.3], method="L-BFGS-B", bounds=bounds).x)

@@ -7,7 +7,7 @@ from protocols.errors import InputError
 from protocols.labels import label_key, match_label, usual_spellings
 from protocols.limits import MAX_CLASSES
 from protocols.text import closest
-from rtdecode.decode.trials_labels import is_unknown
+from rtdecode.decode.trials.labels import is_unknown
 from rtdecode.volumes.volume import Run
 
 

@@ -11,7 +11,6 @@ from rtdecode.arrays import Floats, Ints
 
 # A voxel of low rank is more likely to have been picked by chance, so it is shrunk harder.
 _SHRINKAGE_BY_RANK = 10.0
-_SHRINKAGES = (0.1, 0.5)
 _VOXEL_SHARES = (1, 1 / 3, 1 / 10, 1 / 30)
 _FEWEST_VOXELS = 100
 
@@ -101,16 +100,15 @@ class NoiseSample:
         self._residuals /= np.float32(np.sqrt(self._residuals.shape[1]))
         self._covariance: Floats = np.zeros((0, 0), np.float32)
 
-    def blend(self, n_voxels: int, shrinkage: float | None) -> Filters:
-        """The mean of filters on ever fewer of the first `n_voxels`, and with several shrinkages.
+    def blend(self, n_voxels: int, shrinkage: float) -> Filters:
+        """The mean of filters on ever fewer of the first `n_voxels`.
 
         A localizer is too short to tell which of them is best, and their mean beats the guess.
         """
         counts = {max(round(n_voxels * share), _FEWEST_VOXELS) for share in _VOXEL_SHARES}
         parts = [
-            self.filters(count, amount)
+            self.filters(count, shrinkage)
             for count in sorted({min(n, n_voxels, len(self._spread)) for n in counts}, reverse=True)
-            for amount in (_SHRINKAGES if shrinkage is None else [shrinkage])
         ]
         sizes = [float(np.vdot(part.weights, part.patterns)) ** 0.5 or 1.0 for part in parts]
         weights = np.zeros_like(parts[0].weights)

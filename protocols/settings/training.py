@@ -51,12 +51,8 @@ class TrainingSettings(Section):
     smoothing_fwhm_mm: float | None = Field(
         None, ge=0, le=20, description="Spatial smoothing. If unset, chosen inside the folds."
     )
-    shrinkage: float | None = Field(
-        None,
-        gt=0,
-        le=1,
-        description="Pull of the noise covariance towards its diagonal. If unset, a blend "
-        "of 0.1 and 0.5.",
+    shrinkage: float = Field(
+        0.1, gt=0, le=1, description="Pull of the noise covariance towards its diagonal."
     )
     drift: Literal["class_aware", "class_blind"] = Field(
         "class_aware",

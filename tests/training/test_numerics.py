@@ -94,6 +94,18 @@ def test_a_few_perfect_blocks_earn_no_certainty():
     assert 0.8 < fit_calibration(scores, blocks % 2, blocks).probabilities(scores).max() < 0.98
 
 
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_a_perfect_localizer_leaves_weak_scores_unsure(n_classes):
+    blocks = np.repeat(np.arange(36), 8)
+    classes, rng = blocks % n_classes, np.random.default_rng(0)
+    sizes = rng.uniform(5, 15, (len(blocks), 1))
+    scores = sizes * np.eye(n_classes)[classes] + rng.normal(0, 0.5, (len(blocks), n_classes))
+    calibration = fit_calibration(scores, classes, blocks)
+    weak, half, full = calibration.probabilities(np.outer([1, 5, 10], np.eye(n_classes)[0]))[:, 0]
+    assert weak < 0.7 < half < full
+    assert full > 0.95
+
+
 @pytest.mark.parametrize(
     ("orders", "split", "n_folds"),
     [
