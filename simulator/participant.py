@@ -31,7 +31,7 @@ class Participant:
     """One person in one scanner. All follows from the arguments, `seed` included.
 
     `signal_percent` scales the classes' patterns (0 leaves nothing to decode), `task_percent` the
-    response that all classes share, and `delay_s` is the response's time to peak.
+    response that all classes share, and `peak_s` is the response's time to peak.
     """
 
     def __init__(
@@ -45,14 +45,14 @@ class Participant:
         task_percent: float = 1.0,
         noise_percent: float = 1.0,
         drift_percent: float = 1.0,
-        delay_s: float = 5.0,
+        peak_s: float = 5.0,
         voxel_mm: tuple[float, float, float] | None = None,
         graded: bool = False,
     ) -> None:
         _check(classes, shape, tr_s)
         self.classes, self.seed, self.shape, self.tr_s = tuple(classes), seed, shape, tr_s
         self.signal_percent, self.task_percent = signal_percent, task_percent
-        self.noise_percent, self.drift_percent, self.delay_s = noise_percent, drift_percent, delay_s
+        self.noise_percent, self.drift_percent, self.peak_s = noise_percent, drift_percent, peak_s
         x, y, z = np.minimum(np.divide(_FIELD_OF_VIEW_MM, shape), _LARGEST_VOXEL_MM).round(2)
         rng = np.random.default_rng([seed, 0])
         self._head = Head(shape, voxel_mm or (x, y, z), rng)
@@ -152,7 +152,7 @@ class Scan:
             who.shape, who._networks, who.tr_s, who.noise_percent, who.drift_percent, for_noise
         )
         self._mover = Mover(movement, who._axes, who._habits, who.tr_s, for_motion)
-        self._haemodynamics = Haemodynamics(who.tr_s, who.delay_s)
+        self._haemodynamics = Haemodynamics(who.tr_s, who.peak_s)
         self._placement: Floats = np.zeros(6)
         self.gain = 1.0
         if day != 1:
@@ -176,7 +176,7 @@ class Scan:
         responses, levels = np.zeros((2, n_volumes, len(who.classes) + 1))
         for event in events:
             since_s, length_s = times_s - event.onset_s, event.duration_s or _BRIEF_EVENT_S
-            rise, fall = step_response(np.stack([since_s, since_s - length_s]), who.delay_s)
+            rise, fall = step_response(np.stack([since_s, since_s - length_s]), who.peak_s)
             strength = self._rng.gamma(_STRENGTH_SD**-2, _STRENGTH_SD**2)
             column = who.classes.index(event.label) if event.label in who.classes else -1
             responses[:, column] += strength * (rise - fall)

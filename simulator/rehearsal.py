@@ -14,7 +14,7 @@ from simulator.participant import Participant
 from simulator.replay import Sink, replay
 from simulator.responder import Attempt, Responder
 
-_TRAITS = ("seed", "tr_s", "delay_s", "signal_percent", "task_percent", "noise_percent")
+_TRAITS = ("seed", "tr_s", "peak_s", "signal_percent", "task_percent", "noise_percent")
 
 
 def read_study(folder: Path) -> tuple[Participant, Design]:

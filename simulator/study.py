@@ -119,7 +119,7 @@ def _write_maps(folder: Path, participant: Participant) -> dict[str, dict[str, s
 
 def _settings(participant: Participant, study: Study) -> dict[str, Any]:
     percents = ("signal_percent", "task_percent", "noise_percent", "drift_percent")
-    names = ("seed", "classes", "shape", "tr_s", "delay_s", *percents)
+    names = ("seed", "classes", "shape", "tr_s", "peak_s", *percents)
     return {
         "version": 1,
         "design": study.design.summary,

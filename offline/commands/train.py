@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from offline.commands.analysis import check_report
+from offline.commands import analysis
 from protocols.errors import InputError
 from rtdecode.commands import options
 
@@ -16,6 +16,7 @@ def train(
     out: Annotated[Path, typer.Option("--out", metavar="MODEL.rtd", help="The model to write.")],
     protocol: options.ProtocolOption = None,
     classifier: options.ClassifierOption = None,
+    selection: analysis.SelectionOption = None,
     classes: options.ClassesOption = None,
     mask: options.MaskOption = None,
     delay_s: options.DelayOption = None,
@@ -23,6 +24,7 @@ def train(
     event_unit: options.EventUnitOption = None,
     tr_s: options.TrOption = None,
     skip: options.SkipOption = None,
+    seed: analysis.SeedOption = None,
     report: options.ReportOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
@@ -42,15 +44,17 @@ def train(
         load_protocol(protocol),
         training={
             "classifier": classifier,
+            "selection": selection,
             "classes": options.split_classes(classes),
             "mask": mask,
             "delay_s": delay_s,
+            "seed": seed,
         },
         events={"label_column": label_column, "unit": event_unit},
         scanner={"tr_s": tr_s, "skip_volumes": skip},
     )
     _check_destination(out)
-    check_report(report)
+    analysis.check_report(report)
     with shown_progress() as progress:
         result = training.train(load_dataset(runs, settings, progress), settings, progress)
     earlier = _set_aside(out)

@@ -32,7 +32,7 @@ def synthesize(
         float | None,
         Option(metavar="PERCENT", min=0, max=20, help="Size of the patterns; 0 for none."),
     ] = None,
-    delay: Annotated[
+    peak: Annotated[
         float, Option(metavar="SECONDS", min=0, max=20, help="The response's time to peak.")
     ] = 5.0,
     drift: Annotated[
@@ -49,8 +49,8 @@ def synthesize(
     from simulator.study import Study, write_study
     from simulator.synthetic.movement import find_movement
 
-    if any(math.isnan(value or 0) for value in (tr, signal, delay, drift)):
-        raise InputError("One of --tr, --signal, --delay and --drift is nan. Give a number.")
+    if any(math.isnan(value or 0) for value in (tr, signal, peak, drift)):
+        raise InputError("One of --tr, --signal, --peak and --drift is nan. Give a number.")
     if not runs + rest_runs:
         raise InputError("There is nothing to write. Make --runs or --rest-runs at least 1.")
     if reactivations and not rest_runs:
@@ -65,7 +65,7 @@ def synthesize(
         plan.tr_s,
         plan.signal_percent if signal is None else signal,
         drift_percent=drift,
-        delay_s=delay,
+        peak_s=peak,
         graded=plan.graded,
     )
     for path in write_study(out, participant, study):

@@ -57,16 +57,16 @@ def test_lasting_activity_gives_the_stated_pattern():
     assert not (who.regions["a"] & who.regions["b"]).any()
 
 
-@pytest.mark.parametrize("delay_s", [2.0, 5.0, 7.0])
-def test_the_response_is_a_difference_of_gammas_that_peaks_at_the_delay(delay_s):
-    who = Participant(CLASSES, 0, (10, 10, 8), 0.25, task_percent=200, delay_s=delay_s, **QUIET)
+@pytest.mark.parametrize("peak_s", [2.0, 5.0, 7.0])
+def test_the_response_is_a_difference_of_gammas_that_peaks_when_asked(peak_s):
+    who = Participant(CLASSES, 0, (10, 10, 8), 0.25, task_percent=200, peak_s=peak_s, **QUIET)
     response = series(who, [Event(2, 0.1, "a")], 120)[0][:, who.task_region].mean(axis=1)
     times_s = np.arange(120) * 0.25 - 2.05
-    scaled = times_s * 5 / delay_s
+    scaled = times_s * 5 / peak_s
     assert (
         correlation(response, stats.gamma.pdf(scaled, 6) - stats.gamma.pdf(scaled, 16) / 6) > 0.999
     )
-    assert times_s[response.argmax()] == pytest.approx(delay_s, abs=0.3)
+    assert times_s[response.argmax()] == pytest.approx(peak_s, abs=0.3)
 
 
 def test_stepping_and_events_share_one_clock():

@@ -40,10 +40,11 @@ def test_the_command_reports_and_keeps_an_earlier_model(trained, tmp_path):
 
 
 def test_the_command_prints_json_alone(trained, tmp_path):
-    flags = ["--classes", "House, face", "--delay", 4, "--json"]
+    flags = ["--classes", "House, face", "--delay", 4, "--selection", "anova", "--json"]
     found = json.loads(command.succeed("train", *trained.runs, "--out", tmp_path / "m.rtd", *flags))
     assert (found["classes"], found["chance"]) == (["house", "face"], 0.5)
-    assert load_model(tmp_path / "m.rtd").delay_s == 4
+    model = load_model(tmp_path / "m.rtd")
+    assert (model.delay_s, model.protocol.training.selection) == (4, "anova")
 
 
 def test_a_class_with_no_events_is_one_clear_message(trained, tmp_path):
@@ -54,7 +55,7 @@ def test_a_class_with_no_events_is_one_clear_message(trained, tmp_path):
 
 @pytest.mark.parametrize("peak_s", [3, 7])
 def test_the_response_delay_is_estimated(tmp_path, peak_s):
-    model = train_model(study(tmp_path, delay_s=peak_s), settings(delay_s=8))
+    model = train_model(study(tmp_path, peak_s=peak_s), settings(delay_s=8))
     assert model.chosen["response_peak_s"] == pytest.approx(peak_s, abs=0.6)
 
 
