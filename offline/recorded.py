@@ -22,11 +22,8 @@ class RecordedLog:
 
 def read_log(record: Record, true_values: bool = False) -> RecordedLog:
     """The log as it was published, or with the true values of a sham run put back."""
-    messages = list(record.messages())
     try:
-        for withheld in record.withheld() if true_values else ():
-            if withheld["seq"] < len(messages):
-                messages[withheld["seq"]] |= withheld
+        messages = record.true_messages() if true_values else list(record.messages())
         figures = Figures(messages[0])
         for message in messages:
             figures.add(message)

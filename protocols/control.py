@@ -12,6 +12,7 @@ from protocols.markers import MarkerKind
 MAX_MESSAGES_A_REPLY = 100  # So that no reply holds up a volume for long.
 NEXT_RUN = "next"
 _MAX_RUN_S = 86_400
+_MAX_BLOCK_S = 3600  # Anything longer is in milliseconds.
 
 _Name = Annotated[str, Field(min_length=1, max_length=MAX_LABEL_CHARACTERS)]
 
@@ -29,7 +30,7 @@ class MarkerRequest(Request):
     time: float | None = Field(None, ge=-_MAX_RUN_S, le=_MAX_RUN_S)
     volume: int | None = Field(None, ge=0, le=MAX_VOLUMES)
     clock: float | None = None
-    duration: float | None = Field(None, ge=0, le=_MAX_RUN_S)
+    duration: float | None = Field(None, ge=0)
     label: _Name | None = None
     group: _Name | None = None
     id: _Name | None = None
@@ -39,6 +40,8 @@ class MarkerRequest(Request):
     def _consistent(self) -> Self:
         if sum(moment is not None for moment in (self.time, self.volume, self.clock)) > 1:
             raise ValueError("give only one of time, volume and clock")
+        if (self.duration or 0) > _MAX_BLOCK_S:
+            raise ValueError(f"a duration of {self.duration:g} is over an hour; give seconds")
         if self.kind == "block" and self.duration == 0:
             raise ValueError("a block needs a duration above 0, or none to leave it open")
         return self

@@ -4,8 +4,9 @@ import hashlib
 import mmap
 import tempfile
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from rtdecode.engine import same_tr
 from rtdecode.preprocess.mask import brain_mask
 from rtdecode.preprocess.sampling import Sampler
 from rtdecode.preprocess.screen import N_FIRST_VOLUMES, Screen
+from rtdecode.record.reader import Record, is_record
 from rtdecode.runs import open_run
 from rtdecode.volumes.volume import Run, Volume
 
@@ -62,13 +64,17 @@ class PreparedRun:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Runs of one person, on one grid and at one TR."""
+    """Runs of one person, on one grid and at one TR.
+
+    `scanner` holds the `[scanner]` settings that its records were made with.
+    """
 
     runs: tuple[PreparedRun, ...]
     reference: Volume
     mask: Bools
     tr_s: float
     classes: tuple[str, ...]
+    scanner: dict[str, Any] = field(default_factory=dict)
 
 
 def load_dataset(
@@ -97,7 +103,7 @@ def load_dataset(
         if sum(r.samples.nbytes for r in (*prepared, found)) > _MAX_BYTES_IN_MEMORY:
             found = replace(found, samples=_on_disk(found.samples))
         prepared.append(found)
-    return Dataset(tuple(prepared), reference, mask, runs[0].tr_s, classes)
+    return Dataset(tuple(prepared), reference, mask, runs[0].tr_s, classes, _scanner(runs))
 
 
 def prepare_run(
@@ -133,6 +139,15 @@ def prepare_run(
     return PreparedRun(
         run.name, by_voxel, usable, jumped, motion, fd_mm, run.events, digest.hexdigest()
     )
+
+
+def _scanner(runs: Sequence[Run]) -> dict[str, Any]:
+    """The last record's settings, since the live runs follow it."""
+    found = [Record(run.path).protocol().scanner for run in runs if is_record(run.path)]
+    if len({settings.skip_volumes for settings in found}) > 1:
+        skips = ", ".join(str(settings.skip_volumes) for settings in found)
+        warn(f"The records skipped {skips} dummy scans. Give `serve` the live runs' with --skip.")
+    return found[-1].model_dump(exclude_defaults=True) if found else {}
 
 
 def _check_run(run: Run, first: Run) -> None:

@@ -15,6 +15,7 @@ from offline.training.localizer import Localizer
 from offline.training.validation import HeldOut, hold_out
 from offline.trials.live import fit_trial_model
 from protocols.errors import InputError
+from protocols.protocol_file import override
 from protocols.settings import Protocol
 from rtdecode.model import Model
 
@@ -66,11 +67,12 @@ def train(dataset: Dataset, protocol: Protocol, progress: Progress = quietly) ->
         reactivation = with_live_null(
             reactivation, localizer, fit.decoder, fit.peak_s, protocol.reactivation
         )
+    stated = protocol.scanner.model_dump(exclude_unset=True)
     model = Model(
         reference=dataset.reference,
         mask=dataset.mask,
         classes=dataset.classes,
-        protocol=protocol,
+        protocol=override(protocol, scanner=dataset.scanner | stated),
         decoder=replace(fit.decoder, calibration=calibration),
         validation={**asdict(assessment), "warnings": list(assessment.warnings)},
         chosen={"response_peak_s": fit.peak_s, **asdict(fit.recipe)},

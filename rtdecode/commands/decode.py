@@ -31,5 +31,5 @@ def decode(
         events={"unit": event_unit, "label_column": label_column},
     )
     record = decode_run(load_model(model), run, out, given, events)
-    print(*summarise(record.messages(), record.events()), sep="\n")
+    print(*summarise(record.true_messages(), record.events()), sep="\n")
     print(f"Wrote {record.path / LOG}")

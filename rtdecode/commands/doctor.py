@@ -17,6 +17,7 @@ def doctor(
     model: Annotated[
         Path | None, typer.Argument(metavar="[MODEL]", help="Also check and time this model.")
     ] = None,
+    protocol: options.ProtocolOption = None,
     watch: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Also check the scanner's export folder.")
     ] = None,
@@ -59,7 +60,7 @@ def doctor(
         yield machine.check_disk(out)
         yield (kernels := machine.check_kernels())
         if kernels.level == "ok":
-            yield from _check_study(model, watch, wait_s)
+            yield from _check_study(model, protocol, watch, wait_s)
 
     findings = []
     for finding in check():
@@ -75,12 +76,14 @@ def doctor(
     raise typer.Exit(not ready)
 
 
-def _check_study(path: Path | None, watch: Path | None, wait_s: float) -> Iterator[Finding]:
+def _check_study(
+    path: Path | None, protocol: str | None, watch: Path | None, wait_s: float
+) -> Iterator[Finding]:
     from rtdecode.doctor.folder import check_folder
-    from rtdecode.doctor.model import check_model
+    from rtdecode.doctor.model import check_model, check_protocol
     from rtdecode.model_file import load_model
 
-    tr_s = _USUAL_TR_S
+    tr_s, model = _USUAL_TR_S, None
     if path:
         try:
             model = load_model(path)
@@ -88,5 +91,7 @@ def _check_study(path: Path | None, watch: Path | None, wait_s: float) -> Iterat
             yield from check_model(model)
         except InputError as error:
             yield Finding("model", "problem", str(error))
+    if protocol:
+        yield check_protocol(protocol, model)
     if watch:
         yield from check_folder(watch, wait_s, tr_s)

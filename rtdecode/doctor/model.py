@@ -1,4 +1,4 @@
-"""Whether a model is sound, and quick enough on this machine."""
+"""Whether a model and its protocol are sound, and quick enough on this machine."""
 
 import statistics
 import time
@@ -7,9 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from protocols.errors import InputError
+from protocols.protocol_file import load_protocol
 from rtdecode.doctor.finding import Finding
 from rtdecode.engine import Engine, warm_up
 from rtdecode.model import Model
+from rtdecode.service.setup import Setup
 
 _N_VOLUMES = 40
 _COMFORTABLE_SHARE_OF_TR = 0.25
@@ -34,6 +37,18 @@ def check_model(model: Model) -> Iterator[Finding]:
     else:
         text += ". Close other programs, or use a faster machine or a simpler classifier."
         yield Finding("latency", "warning" if share < 1 else "problem", text)
+
+
+def check_protocol(source: str, model: Model | None) -> Finding:
+    """Whether `serve` would take the protocol, with the masks and records that it names."""
+    try:
+        protocol = load_protocol(source)
+        setup = Setup.prepare(model, model.live_protocol(protocol) if model else protocol, None)
+        if tr_s := setup.run_tr_s():
+            setup.engine(tr_s, 0)
+    except InputError as error:
+        return Finding("protocol", "problem", str(error))
+    return Finding("protocol", "ok", f"{source} and the files that it names can be used")
 
 
 def _time_engine(model: Model) -> list[float]:

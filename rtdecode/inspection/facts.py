@@ -168,6 +168,7 @@ def _model(path: Path) -> Facts:
         **_grid(model.reference.data.shape, model.reference.affine),
         "tr_s": model.tr_s,
         "delay_s": model.delay_s,
+        "skip_volumes": model.protocol.scanner.skip_volumes,
         "n_mask_voxels": int(model.mask.sum()),
         "n_voxels": len(model.voxels),
         "classifier": model.protocol.training.classifier,

@@ -110,6 +110,7 @@ def _model(facts: Facts) -> Iterator[str]:
         *_image(facts),
         ("Trained on", ", ".join(str(run.get("name")) for run in facts["trained_on"])),
         ("Delay", f"{facts['delay_s']:g} s"),
+        ("Dummy scans", str(facts["skip_volumes"])),
         ("Voxels", f"{facts['n_voxels']:,} of the mask's {facts['n_mask_voxels']:,}"),
         ("Accuracy", ", ".join(scores) or "not validated"),
         ("Feedback", "fit" if validation.get("fit_for_feedback") else "NOT fit for feedback"),

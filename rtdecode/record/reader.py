@@ -57,6 +57,14 @@ class Record:
         """The true values of a sham run, each with the `type` and `seq` of its message."""
         return list(read_entries(self.path / layout.WITHHELD))
 
+    def true_messages(self) -> list[Message]:
+        """The messages, with the true values of a sham run put back."""
+        messages = list(self.messages())
+        for withheld in self.withheld():
+            if withheld["seq"] < len(messages):
+                messages[withheld["seq"]] |= withheld
+        return messages
+
     def markers(self, n_dropped: int = 0) -> list[PlacedMarker]:
         """The markers in the order in which they came, for the run less its first volumes."""
         path = self.path / layout.MARKERS
@@ -114,10 +122,10 @@ def _read_manifest(folder: Path) -> Manifest:
     if not path.is_file():
         names = layout.run_names(folder) if folder.is_dir() else []
         example = folder / names[-1] if names else Path("OUT", "run-001")
-        raise InputError(
-            f"{folder} is not a record: it has no {layout.MANIFEST}. "
-            f"Give the folder of one run, such as {example}."
+        what = (
+            "is a folder of records" if names else f"is not a record: it has no {layout.MANIFEST}"
         )
+        raise InputError(f"{folder} {what}. Give the folder of one run, such as {example}.")
     try:
         fields = json.loads(path.read_bytes())
         if fields["version"] > layout.VERSION:

@@ -87,7 +87,7 @@ def serve(choice: Choice, wiring: Wiring, should_stop: Callable[[], bool]) -> No
         control = Control(requests, session, models, publisher)
         _greet(wiring, setup, console_url)
         if desk.waiting:
-            _log.warning("%d markers from before the restart are waiting.", len(desk.waiting))
+            _log.warning("Markers from before the restart are waiting: %d.", len(desk.waiting))
         Loop(source, session, control, publisher, saver, outputs.notices).run(should_stop)
 
 

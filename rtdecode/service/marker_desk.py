@@ -19,6 +19,14 @@ from rtdecode.service.run import RecordedRun
 _MAX_LEAD_S = 10.0
 _MAX_AHEAD_S = 86_400.0
 _SWITCHES = ("pause", "resume")
+_RETRY_S = 5.0  # Between scans, an id that comes again after this long is the next run's.
+# How far from a run's present a program that is still on its clock may place a marker.
+_MOST_LATE_S, _MOST_EARLY_S = 30.0, 60.0
+_JITTER_S = 10.0  # Runs of one design begin with a marker at much the same time.
+_LEFT = (
+    "Markers that were timed on the clock of the run before are left out of this one ({}). "
+    'If they were for this run, send them with run="next".'
+)
 
 
 class MarkerDesk:
@@ -32,7 +40,9 @@ class MarkerDesk:
         self.path = path
         self._journal = Journal(path)
         self._placed: dict[str, Marker] = {}
+        self._known: set[Marker] = set()
         self._placed_in: str | None = None
+        self._placed_at = service_clock()
         self.waiting: dict[str, MarkerRequest] = {}
         try:
             requests = map(MarkerRequest.model_validate, read_entries(path))
@@ -45,16 +55,20 @@ class MarkerDesk:
         """Learn the markers of the latest run, to know a retry when it comes."""
         markers = map(PlacedMarker.model_validate, record.markers)
         self._placed = {placed.id: placed.marker for placed in markers}
+        self._known = set(self._placed.values())
         self._placed_in = record.manifest.name
-        if self._placed.keys() & self.waiting.keys():
-            self._keep([r for key, r in self.waiting.items() if key not in self._placed])
+        waiting = self.waiting.values()
+        if any(request.id in self._placed for request in waiting):
+            self._keep([r for r in waiting if r.id not in self._placed or r.run == NEXT_RUN])
 
     def take(
         self, request: MarkerRequest, run: RecordedRun | None, clock: RunClock | None
     ) -> Message:
         """Record the marker and give the reply. `run` is open; `clock` is the latest run's."""
         key = request.id or uuid.uuid4().hex
-        if earlier := self._placed.get(key) or self.waiting.get(key):
+        is_live = bool(run and clock and not clock.is_silent())
+        may_be_retry = service_clock() - self._placed_at < _RETRY_S or is_live
+        if earlier := self.waiting.get(key) or (self._placed.get(key) if may_be_retry else None):
             return self._repeat(request, earlier)
         if len(self._placed if run else ()) + len(self.waiting) >= MAX_EVENTS:
             raise InputError(f"A run can have at most {MAX_EVENTS} markers.")
@@ -62,33 +76,39 @@ class MarkerDesk:
         if request.run not in (None, NEXT_RUN, name):
             raise InputError(f"{request.run!r} is not the run in progress ({name or 'none is'}).")
         request = _with_id_and_moment(request, key)
-        if run and clock and request.run != NEXT_RUN and (request.run or not clock.is_silent()):
+        if run and clock and request.run != NEXT_RUN and (request.run or is_live):
             placed = _place(request, run, clock)
-            run.mark(placed)
-            self._placed[key] = placed.marker
+            if self._is_new(placed):
+                run.mark(placed)
+                self._note(placed)
             return {"run": name, "time": placed.marker.time_s}
         if clock and self._continues(request, clock):
             request = request.model_copy(update={"run": self._placed_in})
+        elif key in self._placed:
+            request = request.model_copy(update={"run": NEXT_RUN})
         self.waiting[key] = request
         self._journal.append(_line(request))
         return {"run": None, "time": request.time}
 
     def release(self, run: RecordedRun, clock: RunClock) -> None:
         """A volume of this run has come, so it gets the markers that have waited for it."""
-        for_next = [r for r in self.waiting.values() if r.run == NEXT_RUN and run.position > 0]
+        waiting = list(self.waiting.values())
+        for_next = [r for r in waiting if r.run == NEXT_RUN and run.position > 0]
         if len(for_next) == len(self.waiting):
             return
         ours = (None, run.manifest.name, NEXT_RUN if run.position == 0 else None)
-        for request in self.waiting.values():
-            if request.run not in ours:
-                continue
+        n_left = sum(r.run not in (*ours, NEXT_RUN) and r.label is not None for r in waiting)
+        for request in _latest_of_each_onset([r for r in waiting if r.run in ours]):
             try:
                 placed = _place(request, run, clock)
             except InputError:
                 continue  # It was sent after the end of an earlier run.
-            run.schedule(placed)
-            self._placed[placed.id] = placed.marker
+            if self._is_new(placed):
+                run.schedule(placed)
+                self._note(placed)
         self._keep(for_next)
+        if n_left:
+            run.alarm("marker_refused", _LEFT.format(n_left))
 
     def discard(self) -> int:
         """Forget the blocks and trials that wait, and say how many they were."""
@@ -104,6 +124,15 @@ class MarkerDesk:
     def close(self) -> None:
         self._journal.close()
 
+    def _is_new(self, placed: PlacedMarker) -> bool:
+        """A stimulus program that is restarted sends its schedule again, under other ids."""
+        is_scheduled = placed.marker.kind not in _SWITCHES and not placed.by_clock
+        return placed.id not in self._placed and not (is_scheduled and placed.marker in self._known)
+
+    def _note(self, placed: PlacedMarker) -> None:
+        self._placed[placed.id], self._placed_at = placed.marker, service_clock()
+        self._known.add(placed.marker)
+
     def _repeat(self, request: MarkerRequest, earlier: Marker | MarkerRequest) -> Message:
         if (request.kind, request.label) != (earlier.kind, earlier.label):
             raise InputError(f"The id {request.id!r} is that of another marker. Give each its own.")
@@ -113,14 +142,17 @@ class MarkerDesk:
 
     def _continues(self, request: MarkerRequest, clock: RunClock) -> bool:
         """Whether the sender is still on the last run's clock, as when a scan was broken off."""
-        if request.run or request.time is None:
+        time_s = request.time if request.volume is None else request.volume * clock.tr_s
+        if request.run or time_s is None:
             return False
-        timed = (r for r in reversed(self.waiting.values()) if r.time is not None)
+        timed = (r for r in reversed(self.waiting.values()) if r.clock is None)
         if (previous := next(timed, None)) and previous.run != self._placed_in:
             return False
-        after_last_volume = request.time >= clock.run_time_s(clock.heard_at)
-        off_s = abs(request.time - clock.run_time_s(service_clock()))
-        return after_last_volume and off_s <= 2 * clock.tr_s
+        ahead_s = time_s - clock.run_time_s(service_clock())
+        onsets_s = [marker.time_s for marker in self._known if marker.kind not in _SWITCHES]
+        if onsets_s and time_s > min(onsets_s) + _JITTER_S:
+            return -_MOST_LATE_S <= ahead_s <= _MOST_EARLY_S
+        return time_s >= clock.run_time_s(clock.heard_at) and abs(ahead_s) <= 2 * clock.tr_s
 
     def _keep(self, requests: list[MarkerRequest]) -> None:
         self.waiting = {str(request.id): request for request in requests}
@@ -131,6 +163,16 @@ class MarkerDesk:
             else:
                 self.path.unlink(missing_ok=True)
         self._journal = Journal(self.path)
+
+
+def _latest_of_each_onset(requests: list[MarkerRequest]) -> list[MarkerRequest]:
+    """A schedule that was sent for a scan which never started gives way to the next one."""
+
+    def onset(r: MarkerRequest) -> object:
+        return (r.time, r.volume) if r.kind == "block" and r.clock is None else r.id
+
+    latest = {onset(request): request for request in requests}
+    return [request for request in requests if latest[onset(request)] is request]
 
 
 def _line(request: MarkerRequest) -> bytes:

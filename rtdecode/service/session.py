@@ -104,6 +104,9 @@ class Session:
         run.end(reason)
         self._saver.sync(run.record.log.path)
         self.run = None
+        if self.desk.paused(run):  # Nobody expects a restarted scan to lift a pause.
+            with contextlib.suppress(InputError):
+                self.mark(MarkerRequest(kind="pause"))
 
     def stop(self) -> None:
         """End the open run, unless its source still owes volumes that a restart can fetch."""

@@ -115,7 +115,7 @@ def test_a_refused_export_changes_nothing(dataset, records):
         ([records.live, records.sham], new, None, "both run 1"),
         ([records.live, records.decoded], new, 1, "saves no volumes"),
         ([records.live], Entities("07", None, "faces"), None, "Give --session"),
-        ([records.live.parent], new, None, "not a record"),
+        ([records.live.parent], new, None, "is a folder of records"),
     ]:
         with pytest.raises(InputError, match=message):
             export_records(paths, dataset, entities, first_run)

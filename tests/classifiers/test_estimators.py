@@ -46,7 +46,7 @@ class TestEveryClassifier:
         train, test = blocks()
         fitted = quick(name).fit(train.features, train.labels, train.blocks)
         file = io.BytesIO()
-        np.savez(file, allow_pickle=False, **fitted.freeze().arrays())
+        np.savez(file, **fitted.freeze().arrays())
         file.seek(0)
         thawed = thaw(fitted.freeze().kind, dict(np.load(file, allow_pickle=False)))
         live = np.array([softmax(thawed.scores(frame)) for frame in test.features])

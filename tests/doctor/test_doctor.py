@@ -21,8 +21,17 @@ from tests.support.service import free_addresses
 def test_a_sound_machine_is_ready_and_nothing_is_left_behind(trained, tmp_path):
     publish, control = free_addresses(2)
     flags = ["--publish", publish, "--control", control, "--out", tmp_path / "records"]
+    flags += ["--protocol", "staircase"]
     printed = invoke("doctor", trained.model_path, "--watch", tmp_path, *flags)
-    for expected in ("numba", "kernels", "fit for feedback", "of the TR", "showed up", "Ready"):
+    for expected in (
+        "can be used",
+        "numba",
+        "kernels",
+        "fit for feedback",
+        "of the TR",
+        "showed up",
+        "Ready",
+    ):
         assert expected in printed
     assert not list(tmp_path.iterdir())
 
@@ -31,13 +40,13 @@ def test_every_problem_is_named_in_one_go(tmp_path, capsys):
     (tmp_path / "model.rtd").write_text("not a model")
     with socket.create_server(("127.0.0.1", 0)) as busy:
         publish, (control,) = f"tcp://127.0.0.1:{busy.getsockname()[1]}", free_addresses(1)
-        paths = tmp_path / "model.rtd", tmp_path / "unmounted"
+        paths = tmp_path / "model.rtd", "no-such-preset", tmp_path / "unmounted"
         with pytest.raises(typer.Exit) as done:
             doctor(*paths, publish=publish, control=control, as_json=True)
     found = json.loads(capsys.readouterr().out)
     problems = {item["check"] for item in found["findings"] if item["level"] == "problem"}
     assert (done.value.exit_code, found["ready"]) == (1, False)
-    assert problems - {"disk"} == {"--publish", "model", "folder"}
+    assert problems - {"disk"} == {"--publish", "model", "protocol", "folder"}
 
 
 def test_an_old_dependency_is_a_problem(monkeypatch):

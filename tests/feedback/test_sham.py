@@ -137,6 +137,7 @@ def test_the_record_keeps_the_truth_out_of_the_published_log(trained, donor, tmp
         for table in ({"yoked_to": [donor.path]}, {})
     )
     assert values(sham.withheld()) == values(true.messages()) != values(sham.messages())
+    assert values(sham.true_messages()) == values(true.messages())
     log = json.dumps(list(sham.messages()))
     assert not any(word in log for word in ("withheld", "yoke", "sham", str(donor.path)))
     assert [list(m) for m in sham.messages()] == [list(m) for m in true.messages()]

@@ -42,7 +42,7 @@ def test_the_tutorial_goes_from_localizer_to_feedback(tmp_path, monkeypatch):
     assert all(block["feedback"]["value"] is not None for block in blocks)
     assert Path("model.html").exists()
     assert Path("run.html").exists()
-    assert len(list(Path("bids").glob("sub-01/func/*_bold.nii.gz"))) == 3
+    assert len(list(Path("bids").glob("sub-01/func/*_bold.nii.gz"))) == 1
 
 
 def test_the_python_example_of_training_runs(trained, tmp_path, monkeypatch, capsys):

@@ -76,7 +76,7 @@ def noise_runs(model, count):
 
 def test_false_alarms_keep_to_the_stated_rate(model):
     settings = ReactivationSettings(n_permutations=39)
-    found = find_reactivations(model, noise_runs(model, 100), settings, 0, Workers())
+    found = find_reactivations(model, noise_runs(model, 300), settings, 0, Workers())
     least = np.array([one.p_values.min() for one in found])
     assert np.mean(least <= 0.05) < 0.12
     assert 0.3 < np.mean(least <= 0.5) < 0.7

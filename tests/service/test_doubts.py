@@ -49,6 +49,28 @@ def test_the_tr_given_in_training_does_not_hide_another_sequence(scan, tmp_path,
     assert alarms == ([] if given_again else [("other_tr", "run-002")])
 
 
+@pytest.mark.parametrize(
+    ("blocks", "table", "expected"),
+    [
+        ([("face", 2), ("rest", 4), ("HOUSE", 11)], {}, []),
+        ([("face", 2), ("hose", 20)], {}, ["block_label"]),
+        ([("face", 2), ("house", 5)], {}, ["blocks_overlap"]),
+        ([("left", 2)], {}, ["no_feedback"]),
+        ([("face", 12_000)], {}, ["no_feedback"]),
+        ([("face", 300)], {}, []),
+        ([], {"smoothing_s": 4}, ["no_feedback"]),
+        ([], {"target": "face"}, []),
+        ([], {}, []),
+    ],
+)
+def test_blocks_that_spoil_the_feedback_are_an_alarm(scan, tmp_path, blocks, table, expected):
+    with Rig(tmp_path, scan.model, override(Protocol(), feedback=table)) as rig:
+        for label, time_s in blocks:
+            rig.mark("block", label=label, time=time_s, duration=10)
+        rig.give([*scan.volumes[:12], *[None] * 40])
+    assert [code for code, _ in codes(rig)] == expected
+
+
 def test_events_that_name_no_class_are_a_warning_at_the_start(scan, tmp_path):
     write_events(tmp_path / "events.tsv", [Event(0, 10, "left"), Event(20, 10, "right")])
     asked = Choice(None, Protocol(), tmp_path / "events.tsv")

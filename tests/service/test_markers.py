@@ -6,6 +6,7 @@ from protocols.errors import InputError
 from protocols.events import Event
 from protocols.markers import Marker, events_of
 from rtdecode.record.reader import Record
+from rtdecode.service import marker_desk
 from rtdecode.service.clock import RunClock, service_clock
 from tests.service.rig import Rig
 
@@ -92,7 +93,47 @@ def test_markers_of_a_scan_that_was_broken_off_stay_out_of_the_next(scan, rig):
     assert [marker.label for marker in marked(rig, "run-002")] == ["new", "new too"]
 
 
-def test_a_pause_between_runs_holds_for_the_next_run_only(scan, rig):
+@pytest.mark.parametrize("lead_s", [-20, 20])
+@pytest.mark.parametrize("unit", ["time", "volume"])
+def test_nor_do_those_sent_early_or_late_on_its_clock(scan, rig, lead_s, unit):
+    def mark(label, time_s):
+        rig.mark("block", label=label, **{unit: time_s // (2 if unit == "volume" else 1)})
+
+    mark("first", 12)
+    give_until(rig, scan, 10, ago_s=30)
+    mark("old", 50 + lead_s)
+    mark("new", 14)
+    mark("new too", 50)
+    rig.give(scan.volumes[:1], series="b")
+    assert [marker.label for marker in marked(rig, "run-002")] == ["new", "new too"]
+    assert [(m["run"], m["code"]) for m in rig.sent("alarm")] == [("run-002", "marker_refused")]
+
+
+def test_every_run_may_number_its_markers_from_one(scan, rig, monkeypatch):
+    for series in "abc":
+        assert rig.mark("block", label=series, time=12.0, id="1")["run"] is None
+        rig.mark("block", label=series, time=12.0, id="1")
+        rig.give(scan.volumes[:2], series=series)
+        rig.session.end("ended")
+        monkeypatch.setattr(marker_desk, "_RETRY_S", 0)
+    assert [[m.label for m in marked(rig, f"run-00{n}")] for n in (1, 2, 3)] == [*map(list, "abc")]
+
+
+def test_a_schedule_sent_again_counts_once_and_replaces_one_that_waits(scan, rig):
+    rig.mark("block", label="house", time=2.0, duration=4.0)
+    for first in (0, 8):
+        rig.mark("block", label="face", time=2.0, duration=4.0)
+        rig.give(scan.volumes[first : first + 8], first)
+    assert [(m["onset"], m["target"]) for m in rig.sent("block")] == [(2.0, "face")]
+    assert rig.sent("alarm") == []
+
+
+def test_a_duration_in_milliseconds_is_refused(rig):
+    with pytest.raises(ValueError, match="12400 is over an hour; give seconds"):
+        rig.mark("block", label="face", time=11500.0, duration=12400.0)
+
+
+def test_a_pause_holds_from_run_to_run_until_it_is_lifted(scan, rig):
     rig.mark("pause")
     rig.mark("block", label="never scanned", time=0.0)
     assert rig.desk.discard() == 1
@@ -102,8 +143,11 @@ def test_a_pause_between_runs_holds_for_the_next_run_only(scan, rig):
     rig.mark("pause")
     rig.give(scan.volumes[3:4], first=3)
     rig.give(scan.volumes[:1], series="b")
+    rig.session.end("ended")
+    rig.mark("resume")
+    rig.give(scan.volumes[:1], series="c")
     paused = [m["feedback"]["paused"] for m in rig.sent("decision")]
-    assert paused == [True, True, False, True, False]
+    assert paused == [True, True, False, True, True, False]
 
 
 def test_the_last_switch_acts_on_the_next_volume_even_in_a_backlog(scan, rig):

@@ -8,10 +8,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from offline.training.train import train_model
 from protocols.protocol_file import override
 from protocols.settings import Protocol
 from rtdecode.engine import Engine
 from rtdecode.record.reader import Record, open_record
+from rtdecode.runs import open_run
 from rtdecode.service.batch import decode_run
 from rtdecode.volumes.volume import Volume
 from tests.service.rig import Rig
@@ -167,3 +169,17 @@ def test_sham_truth_is_in_the_record_once_and_nowhere_else(scan, tmp_path):
     assert [entry["seq"] for entry in withheld] == [m["seq"] for m in sent[1:]]
     restored = [sent[entry["seq"]] | entry for entry in withheld]
     assert comparable(restored) == comparable(honest.sent("decision"))
+
+
+def test_a_model_keeps_the_dummy_scans_and_tr_of_its_records(trained, tmp_path):
+    settings = override(Protocol(), scanner={"skip_volumes": 2, "tr_s": 2.0})
+    with Rig(tmp_path, None, settings) as rig:
+        for run in map(open_run, trained.runs):
+            for event in run.events:
+                rig.mark("block", label=event.label, time=event.onset_s, duration=event.duration_s)
+            volumes = list(run.volumes())
+            rig.give(volumes[:2] + volumes, series=run.name)
+            rig.session.end("ended")
+    model = train_model(sorted(tmp_path.glob("run-*")))
+    assert model.live_protocol().scanner == settings.scanner
+    assert model.validation["accuracy"] == pytest.approx(trained.model.validation["accuracy"])

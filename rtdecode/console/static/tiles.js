@@ -41,7 +41,7 @@ function feedback({ service }, now) {
   if (!now?.feedback) return { note: now ? "none in this run" : "" };
   const { value, target, level, source } = now.feedback;
   const about = source === "decoder" ? target && `for ${target}` : `from ${source}`;
-  const notes = [value == null ? "nothing shown" : about, level != null && `level ${level}`];
+  const notes = [level != null && `level ${level}`, value == null ? "nothing shown" : about];
   return { value: percent(value), share: value, note: notes.filter(Boolean).join(" · ") };
 }
 
