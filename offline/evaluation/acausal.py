@@ -128,5 +128,5 @@ def plain_recipe(localizer: Localizer) -> Recipe:
     """The protocol's selection and classifier, in the forms that learn from labelled frames."""
     settings = localizer.settings
     selection = "anova" if settings.selection == "response" else settings.selection
-    n_voxels = search.candidates(localizer)[0].n_voxels
+    n_voxels = min(settings.n_voxels or search.USUAL_VOXELS, int(localizer.dataset.mask.sum()))
     return Recipe(settings.classifier, selection, n_voxels, settings.seed)

@@ -16,7 +16,8 @@ from rtdecode.decode import ecoc
 _FWHM_VOXELS = (1.6, 0.0)
 # The discriminant blends filters on ever fewer voxels, so it needs no search over their count.
 _DISCRIMINANT_VOXELS = 3000
-_N_VOXELS = (1000, 300)
+USUAL_VOXELS = 1000
+_N_VOXELS = (USUAL_VOXELS, 300)
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def candidates(localizer: Localizer) -> list[Recipe]:
         widths_mm = [settings.smoothing_fwhm_mm]
     counts: Sequence[int] = _N_VOXELS
     if settings.n_voxels or settings.selection != "response":
-        counts = [settings.n_voxels or _N_VOXELS[0]]
+        counts = [settings.n_voxels or USUAL_VOXELS]
     elif settings.classifier == "lda":
         counts = [_DISCRIMINANT_VOXELS]
     n_masked = int(dataset.mask.sum())
