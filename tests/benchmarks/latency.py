@@ -1,6 +1,7 @@
 """From a volume's arrival to the client's receipt: python -m tests.benchmarks.latency
 
 It uses the `living` runs, resampled for the larger grid. Linux only, with the `bench` extra.
+Whatever is compared takes turns, so that a change in the machine's speed falls on all alike.
 """
 
 import argparse
@@ -11,7 +12,8 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count, islice
 from pathlib import Path
 
@@ -77,33 +79,49 @@ def subscribed(address):
         yield socket
 
 
-def play(bench, source, target, socket, numbers, pause_s=PAUSE_S):
-    """The moments at which each volume arrived and its decision was received."""
-    moments = []
-    writer = None if source == "feed" else open_writer(source)
-    for number in numbers:
-        volume = bench.volume(number)
-        if writer:
-            ((name, content),) = writer.files(volume, number)
-            staged, path = bench.work / "staged", target / Path(name).name
-            staged.write_bytes(content)
-        time.sleep(pause_s)
-        while socket.poll(0):
-            socket.recv_multipart()
-        arrived = time.perf_counter()
-        if writer:
-            staged.rename(path)
-        else:
-            target.send(volume.data, volume.affine, tr_s=volume.tr_s)
-        while socket.recv_multipart()[0] != b"decision":
-            pass
-        moments.append((arrived, time.perf_counter()))
-    return np.array(moments)
+@dataclass
+class Player:
+    """Gives a service its volumes, and notes when each arrived and its decision was received."""
+
+    bench: Bench
+    source: str
+    target: Path | FeedSender
+    socket: zmq.Socket
+    service: Service | None = None
+    moments: list = field(default_factory=list)
+
+    def __post_init__(self):
+        self.writer = None if self.source == "feed" else open_writer(self.source)
+
+    def play(self, n_volumes, pause_s=PAUSE_S):
+        for number in range(len(self.moments), len(self.moments) + n_volumes):
+            deliver = self._stage(self.bench.volume(number), number)
+            time.sleep(pause_s)
+            while self.socket.poll(0):
+                self.socket.recv_multipart()
+            arrived = time.perf_counter()
+            deliver()
+            while self.socket.recv_multipart()[0] != b"decision":
+                pass
+            self.moments.append((arrived, time.perf_counter()))
+
+    def _stage(self, volume, number):
+        if self.writer is None:
+            return partial(self.target.send, volume.data, volume.affine, tr_s=volume.tr_s)
+        ((name, content),) = self.writer.files(volume, number)
+        staged = self.bench.work / "staged"
+        staged.write_bytes(content)
+        return partial(staged.rename, self.target / Path(name).name)
+
+    def seconds(self):
+        return np.diff(self.moments).ravel()
+
+    def process(self):
+        return psutil.Process(self.service.process.pid)
 
 
 @contextmanager
 def serving(bench, source, *options, timed=None):
-    """A service, its subscriber, and where to put volumes."""
     with ExitStack() as stack:
         target, out = bench.folder(), bench.folder()
         stack.callback(lambda *folders: [shutil.rmtree(folder) for folder in folders], target, out)
@@ -114,83 +132,96 @@ def serving(bench, source, *options, timed=None):
         if source == "feed":
             target = FeedSender(service.feed)
             stack.callback(target.close)
-        yield service, stack.enter_context(subscribed(service.publish)), target
+        socket = stack.enter_context(subscribed(service.publish))
+        yield Player(bench, source, target, socket, service)
         service.stop()
 
 
-def by_stage(bench, source, n_volumes):
-    """Seconds, a row a volume and a column a stage."""
-    stamps_path = bench.work / "stamps.json"
-    with serving(bench, source, timed=stamps_path) as (_, socket, target):
-        moments = play(bench, source, target, socket, range(n_volumes))
-    stamps = json.loads(stamps_path.read_text())
-    marks = [moments[:, 0]]
-    for stage in STAGES[:-1]:
-        times = np.array([at for name, at in stamps if name == stage])
-        marks.append(np.minimum(times[np.searchsorted(times, marks[-1])], moments[:, 1]))
-    return np.diff([*marks, moments[:, 1]], axis=0).T
-
-
-def floor(bench, n_volumes):
+@contextmanager
+def serving_nothing(bench):
+    """The floor: a process that wakes, reads the file's bytes and sends one message."""
     folder, (address,) = bench.folder(), free_addresses(1)
     with subprocess.Popen([*TIMED, "floor", folder, address]) as process:
         try:
             with subscribed(address) as socket:
-                return np.diff(play(bench, "nifti", folder, socket, range(n_volumes)))
+                yield Player(bench, "nifti", folder, socket)
         finally:
             process.kill()
 
 
+def by_stage(player, stamps_path):
+    """Seconds, a row a volume and a column a stage."""
+    stamps, (arrived, received) = json.loads(stamps_path.read_text()), np.transpose(player.moments)
+    marks = [arrived]
+    for stage in STAGES[:-1]:
+        times = np.array([at for name, at in stamps if name == stage])
+        marks.append(np.minimum(times[np.searchsorted(times, marks[-1])], received))
+    return np.diff([*marks, received], axis=0).T
+
+
 def figures(seconds):
-    return " / ".join(f"{value * 1e3:.2f}" for value in np.percentile(seconds, [50, 99, 100]))
+    return " / ".join(f"{value * 1e3:.1f}" for value in np.percentile(seconds, [50, 99, 100]))
 
 
 def compare(bench, n_volumes):
-    peer = rtspm_peer.realign(bench.volumes[0], bench.volumes[1:17])[1][1:]
-    found = {source: by_stage(bench, source, n_volumes) for source in ("nifti", "mosaic", "feed")}
-    row("ms: median / 99th / worst", *found)
+    stamps = {source: bench.work / f"{source}.json" for source in ("nifti", "mosaic", "feed")}
+    peer = []
+    with ExitStack() as stack:
+        players = [stack.enter_context(serving(bench, s, timed=stamps[s])) for s in stamps]
+        floor = stack.enter_context(serving_nothing(bench))
+        for number in range(n_volumes):
+            for player in (*players, floor):
+                player.play(1)
+            if number % 30 == 0:
+                moving = [bench.volume(number + later) for later in range(1, 5)]
+                peer += rtspm_peer.realign(bench.volumes[0], moving)[1][1:]
+    found = [by_stage(player, stamps[player.source]) for player in players]
+    row("ms: median / 99th / worst", *stamps)
     row(*["---"] * 4)
     for column, stage in enumerate(STAGES):
-        row(stage, *(figures(seconds[:, column]) for seconds in found.values()))
-    totals = [seconds.sum(axis=1) for seconds in found.values()]
+        row(stage, *(figures(seconds[:, column]) for seconds in found))
+    totals = [player.seconds() for player in players]
     row("total", *map(figures, totals))
     row(
         "times faster than python-rtspm", *(f"{np.median(peer) / np.median(t):.0f}" for t in totals)
     )
-    print(f"\npython-rtspm {figures(peer)}; floor {figures(floor(bench, n_volumes))}\n")
+    print(f"\npython-rtspm {figures(peer)}; floor {figures(floor.seconds())}\n")
     return float(np.median(peer))
 
 
-def attached(bench, n_volumes):
-    """Alternately without and with a console, its page, and a subscriber that never reads."""
+def attached(bench, n_turns):
+    """Without and with a console, its page, and a subscriber that never reads."""
     from tests.support.browser import chromium
 
-    seconds = {False: [], True: []}
-    for loaded in (False, True) * 2:
-        options = ("--console", "--console-port", 0) if loaded else ()
-        with serving(bench, "nifti", *options) as (service, socket, target), ExitStack() as stack:
-            if loaded:
-                stack.enter_context(subscribed(service.publish))
-                url = service.stderr().split("Console: ")[1].split()[0]
-                stack.enter_context(chromium()).new_page().goto(url)
-            moments = play(bench, "nifti", target, socket, range(n_volumes // 4), pause_s=0.4)
-        seconds[loaded] += list(np.diff(moments))
-    ratio = np.median(seconds[True]) / np.median(seconds[False])
+    with (
+        serving(bench, "nifti") as plain,
+        serving(bench, "nifti", "--console", "--console-port", 0) as loaded,
+        subscribed(loaded.service.publish),
+        chromium() as browser,
+    ):
+        url = loaded.service.stderr().split("Console: ")[1].split()[0]
+        for _ in range(n_turns):
+            plain.play(8, pause_s=0.4)
+            with browser.new_page() as page:
+                page.goto(url)
+                loaded.play(8, pause_s=0.4)
+    ratio = np.median(loaded.seconds()) / np.median(plain.seconds())
     print(f"With a console and a stalled subscriber the median is {ratio:.2f} times that without.")
 
 
 def long_run(bench, n_volumes):
-    with serving(bench, "feed") as (service, socket, target):
-        process, done = psutil.Process(service.process.pid), 0
-        process.cpu_percent()
-        idle = process.cpu_percent(5)
-        for at in (100, n_volumes):
-            play(bench, "feed", target, socket, range(done, at - 50), pause_s=0.01)
-            seconds, done = np.diff(play(bench, "feed", target, socket, range(at - 50, at))), at
-            megabytes = process.memory_info().rss / 1e6
-            print(f"At volume {at}: {np.median(seconds) * 1e3:.2f} ms and {megabytes:.0f} MB.")
-    with serving(bench, "nifti") as (service, _, _):
-        watching = psutil.Process(service.process.pid).cpu_percent(5)
+    with serving(bench, "feed") as old:
+        idle = old.process().cpu_percent(5)
+        old.play(n_volumes - 100, pause_s=0.01)
+        with serving(bench, "feed") as young:
+            for player in (young, old) * 100:
+                player.play(1)
+            for player in (young, old):
+                ms = np.median(player.seconds()[-80:]) * 1e3
+                megabytes = player.process().memory_info().rss / 1e6
+                print(f"At volume {len(player.moments)}: {ms:.1f} ms and {megabytes:.0f} MB.")
+    with serving(bench, "nifti") as player:
+        watching = player.process().cpu_percent(5)
     print(f"Idle: {idle:.1f} % of a core on the feed, {watching:.1f} % on a folder.")
 
 
@@ -213,12 +244,12 @@ def main():
         print(f"\n## {' x '.join(map(str, shape))}\n")
         with tempfile.TemporaryDirectory() as work:
             bench = prepare(paths, shape, Path(work))
-            peer_s = compare(bench, 60 if args.quick else 200)
+            peer_s = compare(bench, 60 if args.quick else 300)
             if args.quick:
                 continue
             long_run(bench, 5000)
             if shape == SHAPES[0]:
-                attached(bench, 160)
+                attached(bench, 12)
                 training(paths, Path(work), peer_s)
 
 
