@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from offline.evaluation.permutation import FlatFold
+from offline.evaluation.flat_fold import FlatFold
 from offline.evaluation.refit import Recipe
 from offline.selection.frames import REST, TrainingFrames
 from offline.training import search
@@ -29,11 +29,11 @@ class FrameTable:
 
     frames: TrainingFrames
     valid: Bools
+    trends: tuple[Floats, ...] = ()
 
     def flatten(self, fold: Fold) -> FlatFold:
-        return FlatFold(
-            np.concatenate(fold.train) & self.valid, np.concatenate(fold.test) & self.valid
-        )
+        train, test = np.concatenate(fold.train), np.concatenate(fold.test)
+        return FlatFold(train & self.valid, test & self.valid, self.trends)
 
     def in_classes(self) -> TrainingFrames:
         """The valid frames that are not rest."""
@@ -71,17 +71,22 @@ def acausal_frames(localizer: Localizer, fwhm_mm: float | None = None) -> FrameT
             shown = np.arange(series.shape[1]) - round((settings.delay_s - peak_s) / tr_s)
             series = series.take(shown, axis=1, mode="clip")
         parts.append(series.T)
-    return tabulate(localizer, np.concatenate(parts))
+    trends = tuple(_trends(run).T for run in localizer.dataset.runs)
+    return replace(tabulate(localizer, np.concatenate(parts)), trends=trends)
 
 
-def _detrend(series: Floats, run: PreparedRun) -> Floats:
-    """Remove a line, and a step at each of the image's first few lasting shifts.
+def _trends(run: PreparedRun) -> Floats:
+    """A line, and a step at each of the image's first few lasting shifts.
 
     A high-pass filter would also remove much of what tells slow blocks apart.
     """
     times = np.linspace(-1, 1, len(run.usable))
     steps = times >= times[run.jumped][: len(times) // 20, None]
-    trends = np.vstack([np.ones_like(times), times, steps]).astype(np.float32)
+    return np.vstack([np.ones_like(times), times, steps]).astype(np.float32)
+
+
+def _detrend(series: Floats, run: PreparedRun) -> Floats:
+    trends = _trends(run)
     series = series - series[:, :1]  # Keeps float32 exact on large intensities.
     return series - series[:, run.usable] @ np.linalg.pinv(trends[:, run.usable]) @ trends
 

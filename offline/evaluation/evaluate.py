@@ -120,10 +120,11 @@ def evaluate(
         permuted = make_split("block", first, paths, request.n_folds, seed)
     if splitting.leaks:
         warn(LEAK_WARNING)
-    elif request.acausal and splitting.name not in ("run", "session"):
+    elif (request.acausal or request.n_permutations) and splitting.name not in ("run", "session"):
         warn(
-            "Detrending a whole run ties its test blocks to its training blocks, so the acausal "
-            "figures can beat chance with no signal. Check with --permutations, or split by run."
+            "Acausal filters tie a block to its neighbours, so with this split accuracy on acausal "
+            "input can beat chance with no signal. Compare it with the shuffled accuracy of "
+            "--permutations, or split by run."
         )
     validator = _Validator(splitting.folds, permuted.folds, protocol, request, workers)
     table = acausal_frames(first) if request.acausal or request.n_permutations else None
@@ -196,10 +197,12 @@ def _causal(localizer: Localizer, task: tuple[int, Fold]) -> HeldOut:
 def _plain(table: FrameTable, recipe: Recipe, rows: HeldOut, task: tuple[int, Fold]) -> HeldOut:
     """The test frames' part of `rows`, with the scores of a fit to the training frames."""
     number, fold = task
-    training, test = table.frames.subset(table.flatten(fold).train), np.concatenate(fold.test)
+    flat, test = table.flatten(fold), np.concatenate(fold.test)
+    frames = flat.untied(table.frames)
+    training = frames.subset(flat.train)
     fit = Refitter(training, recipe).fit(training.labels)
     part = HeldOut(**{name: column[test] for name, column in vars(rows).items()})
-    inputs = fit.inputs(table.frames.features[test])
+    inputs = fit.inputs(frames.features[test])
     part.folds[:], part.scores[:, fit.classes] = number, fit.classifier.scores(inputs)
     for block in np.unique(part.blocks[part.decided & (part.blocks >= 0)]):
         mean_input = inputs[part.decided & (part.blocks == block)].mean(axis=0)

@@ -10,7 +10,8 @@ from scipy import sparse
 from sklearn import config_context
 from sklearn.svm import LinearSVC
 
-from offline.evaluation.permutation import FlatFold, in_chunks
+from offline.evaluation.flat_fold import FlatFold
+from offline.evaluation.permutation import in_chunks
 from offline.parallel import Workers
 from offline.selection.frames import REST, TrainingFrames
 from rtdecode.arrays import Bools, Floats, Ints
@@ -22,15 +23,18 @@ def searchlight(
     frames: TrainingFrames, folds: Sequence[FlatFold], mask: Bools, workers: Workers
 ) -> Floats:
     """A linear SVM's held-out balanced accuracy around each voxel of the mask."""
-    used = (frames.labels != REST) & np.any([fold.train | fold.test for fold in folds], axis=0)
-    features = frames.features[used]
-    spread = features.std(axis=0)
-    features = (features - features.mean(axis=0)) / np.where(spread > 0, spread, 1)
-    splits = [(np.flatnonzero(f.train[used]), np.flatnonzero(f.test[used])) for f in folds]
     cubes = neighbours(mask)
     tasks = [cubes[chunk.start : chunk.stop] for chunk in in_chunks(len(cubes), _CENTRES_A_TASK)]
-    work = partial(_score, features, frames.labels[used], splits)
-    return np.concatenate(workers.map(work, tasks, "Searchlight"))
+    scores = []
+    for number, fold in enumerate(folds, start=1):
+        used = (frames.labels != REST) & (fold.train | fold.test)
+        features = fold.untied(frames).features[used]
+        spread = features.std(axis=0)
+        features = (features - features.mean(axis=0)) / np.where(spread > 0, spread, 1)
+        split = np.flatnonzero(fold.train[used]), np.flatnonzero(fold.test[used])
+        work = partial(_score, features, frames.labels[used], [split])
+        scores.append(np.concatenate(workers.map(work, tasks, f"Searchlight, fold {number}")))
+    return np.asarray(np.mean(scores, axis=0))
 
 
 def neighbours(mask: Bools) -> Ints:

@@ -16,7 +16,8 @@ from sklearn.svm import SVC
 from threadpoolctl import threadpool_limits
 
 from offline.evaluation.acausal import acausal_frames
-from offline.evaluation.permutation import FlatFold, Shuffler, permutation_test
+from offline.evaluation.flat_fold import FlatFold
+from offline.evaluation.permutation import Shuffler, permutation_test
 from offline.evaluation.refit import Recipe
 from offline.parallel import Workers
 from offline.training.dataset import load_dataset

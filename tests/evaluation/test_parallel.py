@@ -9,7 +9,8 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
-from offline.evaluation.permutation import FlatFold, permutation_test
+from offline.evaluation.flat_fold import FlatFold
+from offline.evaluation.permutation import permutation_test
 from offline.evaluation.refit import Recipe
 from offline.parallel import Workers
 from protocols.errors import InputError

@@ -1,0 +1,35 @@
+"""A fold over a table of fixed features."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from offline.selection.frames import TrainingFrames
+from rtdecode.arrays import Bools, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class FlatFold:
+    """Masks over the frames of all runs together. A frame may be in neither.
+
+    `trends` has, for each run, the (volumes x any) regressors that were removed from it.
+    """
+
+    train: Bools
+    test: Bools
+    trends: tuple[Floats, ...] = ()
+
+    def untied(self, frames: TrainingFrames) -> TrainingFrames:
+        """`frames` with the trends of each run on both sides fitted to its training frames alone.
+
+        A fit to the whole run makes the test frames a function of the training frames, from which
+        a classifier reads the order of a counterbalanced design.
+        """
+        features = frames.features
+        for run, trends in enumerate(self.trends):
+            own = frames.runs == run
+            train = self.train[own]
+            if train.any() and self.test[own].any():
+                features = features.copy() if features is frames.features else features
+                features[own] -= trends @ (np.linalg.pinv(trends[train]) @ features[own][train])
+        return replace(frames, features=features)
