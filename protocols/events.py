@@ -61,6 +61,7 @@ def read_events(
         )
     if tr_s and n_volumes:
         _warn_past_end(list(events.values()), tr_s * n_volumes)
+        _warn_if_crowded(list(events), path, tr_s * n_volumes)
     return tuple(sorted(events))
 
 
@@ -151,4 +152,13 @@ def _warn_past_end(rows: list[Row], run_s: float) -> None:
             f"{first.where}: {len(late)} of {len(rows)} events, from {first.onset:.10g} s on, "
             f"start after the run's end at {run_s:g} s. Unless the run was stopped early, check "
             "the TR, and that onsets count from the run's first volume."
+        )
+
+
+def _warn_if_crowded(events: list[Event], path: Path, run_s: float) -> None:
+    end_s = max((event.onset_s + event.duration_s for event in events), default=0)
+    if len({event.onset_s for event in events}) > 2 and 0 < end_s < run_s / 30:
+        warn(
+            f"All events of {path} are over after {end_s:.3g} s of a run of {run_s:g} s. "
+            "If the times are in minutes, write them in seconds."
         )

@@ -67,6 +67,8 @@ def load_model(path: Path | str) -> Model:
     path = Path(path)
     if not path.is_file():
         raise InputError(f"There is no model file {path}. Make one with `rtdecode train`.")
+    if path.name.lower().endswith((".nii", ".nii.gz")) and not zipfile.is_zipfile(path):
+        raise InputError(f"{path} is an image. Give the model first, and the runs after it.")
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

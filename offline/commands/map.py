@@ -49,6 +49,7 @@ def brain_map(
     from offline.training.dataset import load_dataset
     from offline.training.localizer import Localizer
     from offline.training.train import check_volumes
+    from protocols.errors import warn
     from protocols.protocol_file import load_protocol, override
 
     settings = override(
@@ -78,6 +79,8 @@ def brain_map(
             maps.append(found)
             if parcels and regions is not None and found.threshold is not None:
                 coverage += parcels.coverage(found.name, found.values >= found.threshold, regions)
+    if parcels and not coverage:
+        warn("--atlas needs a map with a threshold. Add sensitivity, glm or searchlight to --kind.")
     summary = files.write_summary(out, maps, coverage, dataset)
     if as_json:
         print(json.dumps(summary))

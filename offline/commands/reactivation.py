@@ -35,13 +35,15 @@ def reactivation(
     as_json: options.JsonOption = False,
 ) -> None:
     """Find the scans of rest runs in which a trained pattern comes back."""
-    if bool(group) == bool(model) or (model and not runs) or (group and out):
+    if bool(group) == bool(model) or (model and not runs):
         raise InputError("Give either a MODEL and its rest runs, or --group TABLE alone.")
+    if group and out:
+        raise InputError("--out is for the scans of rest runs. With --group, use --json.")
     if out and out.exists():
         raise InputError(f"{out} exists, and is left as it is. Choose a new --out.")
 
     import json
-    from dataclasses import asdict
+    from dataclasses import asdict, replace
 
     from offline.parallel import Workers
     from offline.progress import shown_progress
@@ -69,6 +71,8 @@ def reactivation(
     workers.check()
     with shown_progress() as progress:
         loaded = [rest.load_rest(path, trained, settings, progress) for path in runs]
+    if len({run.name for run in loaded}) < len(loaded):
+        loaded = [replace(run, name=str(path)) for run, path in zip(loaded, runs, strict=True)]
     found = rest.find_reactivations(trained, loaded, settings.reactivation, seed, workers)
     if as_json:
         used = settings.reactivation.model_dump(include={"null", "n_permutations", "alpha"})

@@ -9,11 +9,12 @@ import numpy as np
 
 from offline.tables import parse_number, read_table
 from offline.training.localizer import Localizer
-from protocols.errors import InputError
+from protocols.errors import InputError, warn
 from protocols.events import Event
 from protocols.limits import MAX_CLASSES
 from protocols.protocol_file import override
 from protocols.settings import Protocol
+from protocols.text import quoted
 from rtdecode.arrays import Floats
 from rtdecode.decode.blocks import TOLERANCE_S
 from rtdecode.runs import open_run
@@ -67,9 +68,16 @@ def confound_features(confound: Confound, localizer: Localizer) -> Floats:
     numbers = {cell: parse_number(cell) for cell in set(cells) - {""}}
     if not numbers:
         raise InputError(f"The confound '{confound.name}' has no values. Check the column.")
-    if None not in numbers.values():
-        column = np.array([numbers.get(cell, np.nan) for cell in cells], float)
-        return np.asarray(np.nan_to_num(column - np.nanmean(column))[:, None])
+    words = sorted(cell for cell, number in numbers.items() if number is None)
+    if len(words) < len(numbers) / 2:
+        if words:
+            warn(
+                f"The confound '{confound.name}' is read as numbers, and what is no number, such "
+                f"as {quoted(words[0])}, as a category beside them. Write n/a for a gap."
+            )
+        column = np.array([numbers.get(cell) for cell in cells], float)
+        others = [np.array(cells) == word for word in words]
+        return np.column_stack([np.nan_to_num(column - np.nanmean(column)), *others])
     if len(numbers) > MAX_CLASSES:
         raise InputError(
             f"The confound '{confound.name}' has {len(numbers)} different values, and not all are "

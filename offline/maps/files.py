@@ -60,6 +60,11 @@ def print_summary(folder: Path, maps: Sequence[BrainMap], coverage: Sequence[Cov
         for one in maps
     ]
     print_rows(Rows(f"Maps in {folder}", ["file", "threshold", "voxels above"], cells))
+    if any(one.name.startswith("glm") for one in maps):
+        print(
+            "Slow noise inflates the GLM's z, so voxels can pass with no signal. "
+            "`evaluate --permutations` tests whether the classes differ."
+        )
     by_region: dict[str, list[str]] = {}
     for row in coverage:
         by_region.setdefault(row.region, []).append(f"{row.percent_of_map:.1f}")

@@ -56,7 +56,7 @@ def assess(
     """Measure the held-out decisions, and say what stands against using the model."""
     found = _measure(localizer.dataset.classes, held_out, split, integration)
     faults = _faults(found)
-    remarks: list[str] = []
+    remarks = [] if faults else _weak_classes(found, localizer.dataset.classes)
     truths, guesses, apart_mm = guess_from_motion(localizer, folds, peak_s)
     by_motion = float(np.mean(truths == guesses)) if len(truths) else None
     if by_motion and is_movement(apart_mm) and guessing_p_value(truths, guesses) < 0.01:
@@ -132,6 +132,14 @@ def _measure(
         calibration_error=calibration_error(confidence, guesses == truths),
         confusion=confusion.tolist(),
     )
+
+
+def _weak_classes(found: Assessment, classes: Sequence[str]) -> list[str]:
+    """The mean can hide a class that is never recognised."""
+    rows = enumerate(found.confusion)
+    weak = [f"'{classes[n]}'" for n, row in rows if row[n] <= found.chance * sum(row)]
+    text = f"It is no better than chance for {', '.join(weak)}. Use other classes as targets."
+    return [text] if weak else []
 
 
 def _faults(found: Assessment) -> list[str]:

@@ -1,14 +1,19 @@
 """Which labels of the event tables are the classes."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from difflib import get_close_matches
 
-from protocols.errors import InputError
+from protocols.errors import InputError, warn
 from protocols.labels import label_key, match_label, usual_spellings
 from protocols.limits import MAX_CLASSES
 from protocols.text import closest
 from rtdecode.decode.trials.labels import is_unknown
 from rtdecode.volumes.volume import Run
+
+_ALIKE = 0.75
+_NUMBER = re.compile(r"\d+")
 
 
 def is_rest(label: str) -> bool:
@@ -60,4 +65,20 @@ def choose_classes(runs: Sequence[Run], wanted: Sequence[str] | None) -> tuple[s
             f"Two classes are needed, and {where} gives {len(classes)} (labels: {listed}). "
             "To tell one condition from the unlabelled time, give --classes NAME,rest."
         )
+    _warn_of_misspelling(runs, classes)
     return tuple(classes)
+
+
+def _warn_of_misspelling(runs: Sequence[Run], classes: Sequence[str]) -> None:
+    """A run lacks a class, but has a like label that no run with that class has."""
+    by_run = [{event.label for event in run.events} for run in runs]
+    for name in classes:
+        beside = {label for labels in by_run if name in labels for label in labels}
+        for run, labels in zip(runs, by_run, strict=True):
+            for label in get_close_matches(name, labels - beside, cutoff=_ALIKE):
+                if _NUMBER.sub("", label) != _NUMBER.sub("", name):
+                    warn(
+                        f"{run.path} has '{label}' where other runs have '{name}'. They count as "
+                        "different labels. If they are one class, correct the events."
+                    )
+                    return

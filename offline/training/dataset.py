@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from offline.training.classes import choose_classes, unify_spelling
+from offline.training.copies import fast_noise, warn_of_copies
 from offline.training.reference import make_mask, make_reference
 from protocols.errors import InputError, warn
 from protocols.events import Event
@@ -92,6 +93,7 @@ def load_dataset(
     reference = make_reference(runs[0])
     mask = make_mask(reference, protocol.training.mask)
     prepared: list[PreparedRun] = []
+    noises = []
     for run in runs:
         found = prepare_run(run, reference, mask, protocol, progress)
         for earlier, other in zip(prepared, runs, strict=False):
@@ -100,9 +102,11 @@ def load_dataset(
                     f"{run.path} and {other.path} hold the same images, so validation would "
                     "test on what it trained on. Give each run once."
                 )
+        noises.append(fast_noise(found.samples))
         if sum(r.samples.nbytes for r in (*prepared, found)) > _MAX_BYTES_IN_MEMORY:
             found = replace(found, samples=_on_disk(found.samples))
         prepared.append(found)
+    warn_of_copies([run.path for run in runs], noises)
     return Dataset(tuple(prepared), reference, mask, runs[0].tr_s, classes, _scanner(runs))
 
 

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from offline.reactivation.examples import keep_examples
 from offline.training.assessment import Assessment, assess
 from offline.training.dataset import Dataset, Progress, load_dataset, quietly
@@ -14,7 +12,7 @@ from offline.training.folds import make_folds
 from offline.training.localizer import Localizer
 from offline.training.validation import HeldOut, hold_out
 from offline.trials.live import fit_trial_model
-from protocols.errors import InputError
+from protocols.errors import InputError, warn
 from protocols.protocol_file import override
 from protocols.settings import Protocol
 from rtdecode.model import Model
@@ -87,12 +85,21 @@ def train(dataset: Dataset, protocol: Protocol, progress: Progress = quietly) ->
 
 
 def check_volumes(localizer: Localizer) -> None:
-    """Refuse a class that there is nothing to learn from."""
-    pairs = zip(localizer.labels, localizer.dataset.runs, strict=True)
-    found = np.concatenate([labels.classes[run.usable] for labels, run in pairs])
+    """Refuse a class that there is nothing to learn from, and warn of one in a single run."""
+    runs = localizer.dataset.runs
+    found = [labels.classes[run.usable] for labels, run in zip(localizer.labels, runs, strict=True)]
+    confined = []
     for number, name in enumerate(localizer.dataset.classes):
-        if number not in found:
+        holding = [run for run, classes in zip(runs, found, strict=True) if number in classes]
+        if len(holding) == 1 < len(runs):
+            confined.append(f"'{name}' is only in {holding[0].name}")
+        if not holding:
             raise InputError(
                 f"The class '{name}' has no usable volume: its events fall outside the runs, "
                 "under other events, or on spoiled volumes. Leave it out with --classes."
             )
+    if confined:
+        warn(
+            f"The class {confined[0]}, so no test can leave out whole runs, or tell that class "
+            "from its run. Check the events, or record it in another run."
+        )

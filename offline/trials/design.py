@@ -55,8 +55,8 @@ class Design:
 def make_design(request: DesignRequest, seed: int = 0) -> Design:
     """Draw the gaps, give the targets the best slots, then counterbalance the order of the rest.
 
-    Targets are labelled `?1`, `?1`, `?2`... by group, or `?` for groups of one. Their gaps come
-    from the same distribution as all others.
+    Targets are labelled `?SEED-GROUP`, so that two runs' groups are not pooled, or `?` for groups
+    of one. Their gaps come from the same distribution as all others.
     """
     _check(request)
     rng = np.random.default_rng(seed)
@@ -70,7 +70,7 @@ def make_design(request: DesignRequest, seed: int = 0) -> Design:
     order = _best_order(information[np.ix_(known, known)], request, rng)
     labels = {int(slot): request.classes[k] for slot, k in zip(known, order, strict=True)}
     for rank, slot in enumerate(rng.permutation(targets)):
-        group = str(rank // request.group_size + 1) if request.group_size > 1 else ""
+        group = f"{seed}-{rank // request.group_size + 1}" if request.group_size > 1 else ""
         labels[int(slot)] = UNKNOWN + group
     events = tuple(Event(float(t), request.duration_s, labels[i]) for i, t in enumerate(onsets_s))
     return Design(events, n_volumes)

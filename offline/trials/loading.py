@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from offline.training.classes import choose_classes, unify_spelling
+from offline.training.copies import fast_noise, warn_of_copies
 from offline.training.dataset import Dataset, load_dataset
 from offline.training.reference import make_mask
 from offline.trials.study import Recording, TrialRun
@@ -121,6 +122,7 @@ def _as_stored(runs: Sequence[Run], protocol: Protocol) -> Recording:
         if any(np.array_equal(found.samples, other.samples) for other in loaded):
             raise InputError(f"{run.path} holds the same images as an earlier run. Give it once.")
         loaded.append(found)
+    warn_of_copies([run.path for run in runs], [fast_noise(run.samples) for run in loaded])
     return Recording(loaded, mask, first.affine, runs[0].tr_s, classes, aligned=False)
 
 

@@ -156,11 +156,11 @@ def placement(args):
     """The slots that `design` gives to targets, against the others."""
     header("Slots", "Trials", "Accuracy")
     hits = {True: [], False: []}
-    for seed in range(args.sets or 60):
-        person = Person(replace(SMALL, trials_per_class=27, effect=0.3), 4000 + seed)
-        design = person.schedule(n_targets=6)
+    for seed in range(args.sets or 100):
+        person = Person(replace(SMALL, trials_per_class=28, effect=0.3), 4000 + seed)
+        design = person.schedule(n_targets=4)
         targets = np.array([is_unknown(event.label) for event in design.events])
-        labels = iter(person.rng.permutation(["a", "b"] * 3).tolist())
+        labels = iter(person.rng.permutation(["a", "b"] * 2).tolist())
         events = [
             replace(e, label=next(labels)) if is_unknown(e.label) else e for e in design.events
         ]

@@ -8,7 +8,7 @@ from sklearn.metrics import balanced_accuracy_score, confusion_matrix, f1_score
 
 from offline.commands.analysis import check_report, choose_many
 from offline.evaluation.acausal import wiener
-from offline.evaluation.confounds import read_confound
+from offline.evaluation.confounds import Confound, read_confound
 from offline.evaluation.evaluate import Request, evaluate
 from offline.evaluation.figures import bootstrap
 from offline.evaluation.splits import find_sessions, make_split
@@ -101,6 +101,21 @@ def test_a_confound_is_decoded_on_its_own(dataset, paths):
         read_confound("contrast", paths, QUICK)
 
 
+def test_a_stray_word_does_not_hide_a_numeric_confound(dataset, paths):
+    rng = np.random.default_rng(0)
+    by_run = [
+        tuple(
+            replace(event, label=f"{CLASSES.index(event.label) + rng.random() / 4}" if n else "-")
+            for n, event in enumerate(run.events)
+        )
+        for run in dataset.runs
+    ]
+    request = Request(("gnb",), confounds=(Confound("contrast", by_run),))
+    with pytest.warns(InputWarning, match="such as '-'"):
+        found = evaluate(dataset, paths, QUICK, request, Workers())
+    assert found.results[-1].figures.accuracy > 0.85
+
+
 def test_larger_units_lie_further_from_the_training_frames(dataset, paths):
     localizer, gaps_s = Localizer(dataset, QUICK.training), []
     for name, n_folds in (("frame", 10), ("block", 10), ("half_run", 6), ("run", 3)):
@@ -128,7 +143,8 @@ def test_sessions_come_from_names_or_folders(dataset, paths):
 
 def test_a_single_run_is_split_by_blocks(dataset, paths):
     single = replace(dataset, runs=dataset.runs[:1])
-    found = evaluate(single, paths[:1], QUICK, Request(n_permutations=19), Workers())
+    with pytest.warns(InputWarning, match="can beat chance with no signal"):
+        found = evaluate(single, paths[:1], QUICK, Request(n_permutations=19), Workers())
     assert found.splitting.name == "block"
     assert found.results[0].permutations.p_value > 0.05
 

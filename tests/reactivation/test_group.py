@@ -50,6 +50,7 @@ def test_a_spreadsheets_table_reads_like_a_clean_one(tmp_path):
         (HEADER, "at least 4"),
         (HEADER.replace("after", "later") + ROWS, "no column 'after'"),
         (HEADER + ROWS + "s\tgood\t0\t0\n", "line 7: behaviour is 'good'"),
+        (HEADER + ROWS + "s\t1\t0\t4\n", "line 7: after is 4, but Pr is a share"),
         (HEADER + "s\t1\t0\t0\n" * 4, "the same for every"),
         ((HEADER + ROWS).replace("\t", ",").replace(".", ","), "decimal commas"),
     ],

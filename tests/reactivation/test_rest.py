@@ -1,4 +1,5 @@
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -60,6 +61,12 @@ def test_the_command_finds_planted_reactivations_and_names_their_class(folder):
     for event in PLANTED.events:
         assert set(labels[near(event, times_s) & (p < 0.05)]) <= {event.label}
     assert len((folder / "l.tsv").read_text().splitlines()) == 1 + 2 * planted["n_scans"]
+
+
+def test_runs_of_one_name_are_told_apart_by_their_paths(folder, tmp_path):
+    runs = [folder / "empty.nii", shutil.copy(folder / "planted.nii", tmp_path / "empty.nii")]
+    found = json.loads(invoke("reactivation", folder / "m.rtd", *runs, "--json"))
+    assert [run["name"] for run in found["runs"]] == list(map(str, runs))
 
 
 def test_live_decisions_find_them_too(folder, model):

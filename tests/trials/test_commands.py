@@ -12,7 +12,7 @@ from protocols.errors import InputError, InputWarning
 from protocols.events import write_events
 from protocols.protocol_file import load_protocol, override
 from protocols.settings import Protocol
-from rtdecode.decode.trials.labels import trial_markers
+from rtdecode.decode.trials.labels import is_unknown, trial_markers
 from rtdecode.model_file import save_model
 from simulator.participant import Participant
 from tests.support.command import refuse, succeed
@@ -49,7 +49,7 @@ def raw(tmp_path_factory):
     paths = [folder / "localizer_bold.nii", folder / "live_bold.nii"]
     for seed, path in enumerate(paths):
         design = make_design(DesignRequest(("a", "b"), 12, 2 * seed, duration_s=0.0), seed)
-        truth = [replace(e, label="b") if e.label == "?1" else e for e in design.events]
+        truth = [replace(e, label="b") if is_unknown(e.label) else e for e in design.events]
         participant.write_run(path, truth, design.n_volumes)
     write_events(folder / "live_events.tsv", design.events)
     return paths, design.events

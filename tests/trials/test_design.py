@@ -14,7 +14,7 @@ def test_counts_and_gaps_are_as_asked(mean_gap_s):
     request = DesignRequest(("a", "b"), 20, n_targets=4, mean_gap_s=mean_gap_s)
     design = make_design(request)
     gaps_s = np.diff([event.onset_s for event in design.events]) - request.duration_s
-    assert Counter(e.label for e in design.events) == {"a": 20, "b": 20, "?1": 2, "?2": 2}
+    assert Counter(e.label for e in design.events) == {"a": 20, "b": 20, "?0-1": 2, "?0-2": 2}
     assert gaps_s.mean() == pytest.approx(mean_gap_s, abs=0.01)
     assert 0.998 <= gaps_s.min() <= gaps_s.max() <= 10.002
     assert design.n_volumes * request.tr_s >= design.events[-1].onset_s + 22
@@ -47,6 +47,6 @@ def test_impossible_requests_are_refused(changes, message):
 
 def test_the_command_writes_the_seeded_schedule_once(tmp_path):
     path = tmp_path / "new" / "run_events.tsv"
-    assert "Target ?1" in succeed("design", "--out", path, "--seed", 5)
+    assert "Target ?5-1" in succeed("design", "--out", path, "--seed", 5)
     assert read_events(path) == make_design(DesignRequest(), 5).events
     assert "exists" in refuse("design", "--out", path)
