@@ -7,6 +7,9 @@ import numpy as np
 from offline.selection.frames import TrainingFrames
 from rtdecode.arrays import Bools, Floats
 
+# With about half a run under test the tie is too weak to matter, and a line extrapolates badly.
+_MOST_TEST_TO_TRAIN = 2 / 3
+
 
 @dataclass(frozen=True, eq=False)
 class FlatFold:
@@ -20,7 +23,7 @@ class FlatFold:
     trends: tuple[Floats, ...] = ()
 
     def untied(self, frames: TrainingFrames) -> TrainingFrames:
-        """`frames` with the trends of each run on both sides fitted to its training frames alone.
+        """`frames` with the trends of a partly tested run fitted to its training frames alone.
 
         A fit to the whole run makes the test frames a function of the training frames, from which
         a classifier reads the order of a counterbalanced design.
@@ -28,8 +31,8 @@ class FlatFold:
         features = frames.features
         for run, trends in enumerate(self.trends):
             own = frames.runs == run
-            train = self.train[own]
-            if train.any() and self.test[own].any():
+            train, test = self.train[own], self.test[own]
+            if 0 < test.sum() < _MOST_TEST_TO_TRAIN * train.sum():
                 features = features.copy() if features is frames.features else features
                 features[own] -= trends @ (np.linalg.pinv(trends[train]) @ features[own][train])
         return replace(frames, features=features)
