@@ -1,5 +1,6 @@
 """The `[feedback]` table of a protocol file."""
 
+from collections.abc import Sequence
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -92,6 +93,12 @@ class FeedbackSettings(Section):
     def is_rest(self, label: str | None) -> bool:
         """Whether a block with this label is rest, in any letter case."""
         return label is not None and label.casefold() in map(str.casefold, self.rest_labels)
+
+    def scores(self, label: str | None, classes: Sequence[str]) -> bool:
+        """Whether a block with this label is one that feedback is given for."""
+        if self.signal == "decoder" and self.target in (None, label):
+            return label in classes
+        return not self.is_rest(label)
 
     @model_validator(mode="before")
     @classmethod

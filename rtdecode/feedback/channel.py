@@ -52,7 +52,8 @@ class Channel:
     def block(self, message: Message) -> Message:
         """The feedback that goes with a block's result; only block timing makes it new."""
         target = self._target_of(message)
-        if self._settings.timing != "block" or not self._is_scored(message, target):
+        is_scored = self._settings.scores(message["target"], self._classes)
+        if self._settings.timing != "block" or not is_scored:
             return self._fields(self._target, self._signal)
         if self._settings.signal == "decoder":
             signal = self._probability(message, target)
@@ -67,11 +68,6 @@ class Channel:
             return self._settings.target
         target: str | None = block["target"] if block else None
         return target if self._settings.signal != "decoder" or target in self._classes else None
-
-    def _is_scored(self, block: Message, target: str | None) -> bool:
-        if self._settings.signal == "decoder" and target in (None, block["target"]):
-            return target is not None
-        return not self._settings.is_rest(block["target"])
 
     @staticmethod
     def _probability(message: Message, target: str | None) -> float | None:

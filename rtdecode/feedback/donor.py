@@ -38,7 +38,7 @@ class _Decision(BaseModel):
 
 @dataclass(frozen=True, eq=False)
 class Donor:
-    """One run. `blocks` are ranges of its decisions; `lap` counts earlier uses in the session.
+    """One run. `blocks` are its scored blocks' decisions; `lap` counts its uses in the session.
 
     `decoded[v]` and `signals[v]` are the volumes nearest to v that have probabilities, and that
     have a region's signal. Either is empty if the sham does not need it.
@@ -120,7 +120,7 @@ def _load(
         decisions,
         decoded=_nearest(needed.get("decoded", []), len(decisions)),
         signals=_nearest(needed.get("signals", []), len(decisions)),
-        blocks=_blocks(decisions),
+        blocks=_blocks([scored_onset(d, settings, classes) for d in decisions]),
         trials=tuple(record.messages("trial")),
     )
 
@@ -132,9 +132,17 @@ def _nearest(usable: list[int], n_volumes: int) -> tuple[int, ...]:
     return tuple(usable[round(rank)] for rank in ranks)
 
 
-def _blocks(decisions: Sequence[Message]) -> tuple[range, ...]:
+def scored_onset(
+    decision: Message, settings: FeedbackSettings, classes: Sequence[str]
+) -> float | None:
+    """The onset of the decision's block. Rest and cues have none, as only one run may mark them."""
+    block = decision.get("block")
+    return block["onset"] if block and settings.scores(block["target"], classes) else None
+
+
+def _blocks(onsets: Sequence[float | None]) -> tuple[range, ...]:
     blocks, start = [], 0
-    for onset, members in groupby(d["block"]["onset"] if d["block"] else None for d in decisions):
+    for onset, members in groupby(onsets):
         end = start + len(list(members))
         if onset is not None:
             blocks.append(range(start, end))

@@ -31,7 +31,7 @@ class Sham:
         self._protocol = protocol
         self._classes = classes
         self._tr_s = tr_s
-        self._yoke = Yoke(donor, classes, protocol.feedback.target)
+        self._yoke = Yoke(donor, classes, protocol.feedback)
         self._trials = ShamTrials(donor, classes)
         self._history: deque[tuple[float, Floats]] = deque(maxlen=HISTORY_VOLUMES)
         self._running_onset_s: float | None = None

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from protocols.messages import Message
+from protocols.settings.feedback import FeedbackSettings
 from rtdecode.arrays import Floats
-from rtdecode.feedback.donor import MIN_VOLUMES, Donor
+from rtdecode.feedback.donor import MIN_VOLUMES, Donor, scored_onset
 
 # A value that is used again is varied, since true values never repeat exactly. This is the
 # spread in log-probability, or as a share of the signal's usual change between volumes.
@@ -65,10 +66,10 @@ class _Cursor:
 class Yoke:
     """The donor's target and this run's trade places, so the donor's success is what is seen."""
 
-    def __init__(self, donor: Donor, classes: Sequence[str], target: str | None) -> None:
+    def __init__(self, donor: Donor, classes: Sequence[str], settings: FeedbackSettings) -> None:
         self._donor = donor
         self._classes = list(classes)
-        self._fixed_target = target
+        self._settings = settings
         self._order = list(classes)
         self._cursor = _Cursor(donor)
         signals = [donor.decisions[v]["feedback"]["signal"] for v in sorted(set(donor.signals))]
@@ -77,7 +78,7 @@ class Yoke:
     def step(self, decision: Message) -> Borrowed:
         """The donor's values for this run's next decision."""
         donor, block = self._donor, decision.get("block")
-        at, reused = self._cursor.advance(block["onset"] if block else None)
+        at, reused = self._cursor.advance(scored_onset(decision, self._settings, self._classes))
         random = np.random.default_rng([donor.lap, decision["volume"]])
 
         signal = None
@@ -90,7 +91,7 @@ class Yoke:
         if not donor.decoded:
             return Borrowed(None, signal, donor.decisions[at])
 
-        self._trade(self._fixed_target or (block and block["target"]), donor.decisions[at])
+        self._trade(self._settings.target or (block and block["target"]), donor.decisions[at])
         source = donor.decisions[donor.decoded[at]]
         probabilities = np.array([source["probabilities"][name] for name in self._order])
         if reused or donor.decoded[at] != at:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from protocols.errors import InputError
+from protocols.events import Event, write_events
 from protocols.markers import Marker
 from protocols.protocol_file import override
 from protocols.settings import Protocol
@@ -178,6 +179,22 @@ def trial(seq, face, target=None, group=None, n_trials=1):
     probabilities = face and {"face": face, "house": 1 - face}
     fields = {"target": target, "group": group, "n_trials": n_trials, "label": "face"}
     return {"seq": seq, "probabilities": probabilities, **fields}
+
+
+@pytest.mark.parametrize("label", ["rest", "cue"])
+@pytest.mark.parametrize("marked_by_donor", [False, True])
+def test_blocks_without_feedback_that_one_side_marks_do_not_shift_the_pairs(
+    trained, donor, tmp_path, label, marked_by_donor
+):
+    plain = donor.events()
+    marked = [*plain, *(Event(e.onset_s - 4, 4, label) for e in plain)]
+    write_events(tmp_path / "events.tsv", marked if marked_by_donor else plain)
+    giver = decode_run(
+        trained.model, trained.live_run, tmp_path / "d", protocol(), tmp_path / "events.tsv"
+    )
+    idle = trained.participant.start_run(51).volumes((), len(values(giver.messages())))
+    sham = run(trained, idle, protocol(yoked_to=[giver.path]), plain if marked_by_donor else marked)
+    assert values(sham) == pytest.approx(values(giver.messages()))
 
 
 def test_trials_are_the_donors_with_targets_traded_and_groups_kept(trained, donor):
