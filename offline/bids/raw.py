@@ -38,11 +38,6 @@ def write_raw(stem: Path, record: Record, protocol: Protocol, task: str) -> tupl
             f"{record.path}: volumes {ranges(lost)} were lost, or had another size. They are all "
             "zeros in the image, to keep the timing, and its sidecar lists them."
         )
-    if max(sidecar.get("SliceTiming", [0])) >= run.tr_s:
-        del sidecar["SliceTiming"]
-        warn(
-            f"{record.path}: the slice times do not fit the TR of {run.tr_s:g} s, and are left out."
-        )
     skipped = {"NumberOfVolumesDiscardedByUser": record.manifest.skip_volumes}
     write_json(sidecar_path(bold), {"TaskName": task, **sidecar, **skipped})
     if run.events:

@@ -11,7 +11,7 @@ from offline.tables import read_table
 from protocols.errors import InputError
 from rtdecode.arrays import Bools, Floats, Ints
 from rtdecode.volumes.nifti import stem
-from rtdecode.volumes.nifti_run import NiftiRun
+from rtdecode.volumes.nifti_run import NiftiRun, warn_if_unoriented
 from rtdecode.volumes.volume import Volume
 
 
@@ -66,6 +66,7 @@ def read_atlas(path: Path) -> Atlas:
     if not path.is_file():
         raise InputError(f"There is no atlas file {path}. Give --atlas a NIfTI image.")
     stored = NiftiRun(path)
+    warn_if_unoriented(stored, path)
     image = next(stored.volumes())
     data = np.nan_to_num(image.data, posinf=0, neginf=0)
     if stored.layout.n_volumes != 1 or np.abs(data - np.round(data)).max() > 0.01:

@@ -18,6 +18,7 @@ from rtdecode.volumes.volume import Volume
 
 _BAD_SHARE = 0.2  # Of volumes that could not be decoded.
 _MAX_ROWS = 500
+_SCORE = ("signal", "value")
 _OUTCOMES = {True: "✓ right", False: "✗ wrong", None: "not scored"}
 
 
@@ -42,7 +43,7 @@ def write_run_report(path: Path, record_path: Path, unblind: bool = False) -> No
         sections = [
             _alarms(log),
             Section("Decoding", _decoding(log)),
-            Section("Feedback", _feedback(log)),
+            Section("Feedback", _feedback(record, log)),
             Section("Sham", _truth(record) if unblind else []),
             _quality(log, images),
             _timing(record, log),
@@ -111,7 +112,7 @@ def _alarms(log: RecordedLog) -> Section:
 def _decoding(log: RecordedLog) -> list[str | Table | Picture]:
     figures = log.figures
     if not figures.classes:
-        return ["No model was loaded: the run was only recorded."]
+        return ["No model was loaded, so nothing was classified."]
     caption = (
         "Each class's probability. Its own blocks and trials are boxed, and the dotted line is "
         f"chance ({1 / len(figures.classes):.0%}). Gaps are volumes with no probabilities."
@@ -130,7 +131,7 @@ def _decoding(log: RecordedLog) -> list[str | Table | Picture]:
     return [Picture(run_plots.plot_probabilities(log), caption), *table]
 
 
-def _feedback(log: RecordedLog) -> list[str | Table | Picture]:
+def _feedback(record: Record, log: RecordedLog) -> list[str | Table | Picture]:
     given = [decision["feedback"] for decision in log.decisions if decision["feedback"]]
     values = [feedback["value"] for feedback in given if feedback["value"] is not None]
     n_paused = sum(feedback["paused"] for feedback in given)
@@ -141,7 +142,22 @@ def _feedback(log: RecordedLog) -> list[str | Table | Picture]:
         f"{statistics.fmean(values):.2f}. Feedback was paused for {n_paused} volumes."
     )
     caption = f"Feedback from the {given[0]['source']}. Blocks are boxed; crosses mark a pause."
-    return [text, Picture(run_plots.plot_feedback(log), caption)]
+    return [text, Picture(run_plots.plot_feedback(log), caption), *_block_scores(record, log)]
+
+
+def _block_scores(record: Record, log: RecordedLog) -> list[str | Table]:
+    settings, figures = record.protocol().feedback, log.figures
+    rows = [
+        (
+            f"{result['onset']:g} s",
+            result["target"] or "-",
+            *("-" if x is None else f"{x:.2f}" for x in map(result["feedback"].get, _SCORE)),
+        )
+        for result in figures.results
+        if settings.timing == "block" == result["type"]
+        and settings.scores(result["target"], figures.classes)
+    ]
+    return _table(("Block at", "Label", "Signal", "Value shown"), rows)
 
 
 def _truth(record: Record) -> list[str | Table | Picture]:
@@ -152,7 +168,7 @@ def _truth(record: Record) -> list[str | Table | Picture]:
         "This was a sham run: the values above are the donor's. The participant's own follow.",
         *_table(("Figure", "True value"), _scores(log.figures)),
         *(_decoding(log) if log.figures.classes else []),
-        *_feedback(log),
+        *_feedback(record, log),
     ]
 
 

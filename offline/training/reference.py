@@ -9,7 +9,7 @@ from scipy import ndimage
 from protocols.errors import InputError, warn
 from rtdecode.arrays import Bools
 from rtdecode.preprocess.mask import brain_mask, is_mean_removed
-from rtdecode.volumes.nifti_run import NiftiRun
+from rtdecode.volumes.nifti_run import NiftiRun, warn_if_unoriented
 from rtdecode.volumes.volume import Run, Volume
 
 _N_CANDIDATES = 9
@@ -59,6 +59,7 @@ def _read_mask(path: Path) -> Volume:
     if not path.is_file():
         raise InputError(f"There is no mask file {path}. Give --mask a NIfTI image.")
     image = NiftiRun(path)
+    warn_if_unoriented(image, path)
     if image.layout.n_volumes != 1:
         raise InputError(f"The mask {path} has {image.layout.n_volumes} volumes. Give a 3D image.")
     return next(image.volumes())

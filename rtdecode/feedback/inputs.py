@@ -9,8 +9,8 @@ from protocols.labels import match_label
 from protocols.settings.feedback import FeedbackSettings
 from rtdecode.feedback.correlation import MIN_WINDOW_VOLUMES
 from rtdecode.feedback.donor import Donor, load_donors
-from rtdecode.feedback.masks import Mask, make_mask, place
-from rtdecode.volumes.nifti_run import NiftiRun
+from rtdecode.feedback.masks import Mask, make_mask, place, warn_of_overlap
+from rtdecode.volumes.nifti_run import NiftiRun, warn_if_unoriented
 from rtdecode.volumes.volume import Volume
 
 
@@ -50,15 +50,14 @@ def load_inputs(
     """
     if not gives_feedback(settings, classes):
         return FeedbackInputs()
-    fitted(settings, classes, tr_s)
+    settings = fitted(settings, classes, tr_s)
     paths = [*settings.masks, *([settings.control_mask] if settings.control_mask else [])]
     masks = tuple(_read_mask(path) for path in paths)
     stated = None
     if reference is None and settings.reference is not None:
         reference = stated = next(_open(settings.reference, "reference").volumes())
     if reference is not None:
-        for mask in masks:
-            place(mask, reference)
+        warn_of_overlap(masks, [place(mask, reference) for mask in masks])
     return FeedbackInputs(masks, stated, load_donors(settings, classes, tr_s))
 
 
@@ -96,8 +95,10 @@ def _open(path: Path, what: str) -> NiftiRun:
     if not path.is_file():
         raise InputError(f"The feedback {what} {path} is not a file. Check the protocol's path.")
     try:
-        return NiftiRun(path)
+        image = NiftiRun(path)
     except InputError:
         raise InputError(
             f"The feedback {what} {path} is not a whole NIfTI file. Copy or export it again."
         ) from None
+    warn_if_unoriented(image, path)
+    return image

@@ -1,6 +1,7 @@
 """Region masks, brought from any grid onto the reference's."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,8 @@ from protocols.errors import InputError, warn
 from rtdecode.arrays import Bools, Floats, Ints
 from rtdecode.volumes.volume import Volume
 
-_MAX_SAMPLES_PER_AXIS = 6
+_SAMPLES_PER_AXIS = 6
+_MOST_PROBES = 2_000_000
 # Air, as a share of the head's bright voxels.
 _BACKGROUND = 0.1
 
@@ -60,11 +62,24 @@ def place(mask: Mask, reference: Volume) -> Region:
     return region
 
 
+def warn_of_overlap(masks: Sequence[Mask], regions: Sequence[Region]) -> None:
+    """Two masks of one region correlate at 1, and cancel if one is the control."""
+    for (mask, one), (other_mask, other) in itertools.combinations(
+        zip(masks, regions, strict=True), 2
+    ):
+        n_shared = len(np.intersect1d(one.voxels, other.voxels))
+        if n_shared > 0.5 * max(len(one.voxels), len(other.voxels)):
+            warn(f"The masks {mask.path} and {other_mask.path} are mostly one region. Check both.")
+
+
 def _resample(mask: Mask, reference: Volume) -> Region:
-    """Probe each nearby voxel at several points, so that a small, fine mask is not missed."""
+    """Probe each nearby voxel at several points, for its share of a fine or shifted mask."""
     to_mask = np.linalg.inv(mask.affine) @ reference.affine
     candidates = _voxels_near(mask, np.linalg.inv(to_mask), reference.data.shape)
-    counts = np.clip(np.ceil(voxel_sizes(to_mask) - 1e-3), 1, _MAX_SAMPLES_PER_AXIS)
+    counts = np.clip(np.ceil(voxel_sizes(to_mask) - 1e-3), 1, _SAMPLES_PER_AXIS)
+    # A large region has little edge, so it can do with fewer.
+    wanted = min(_SAMPLES_PER_AXIS, np.cbrt(_MOST_PROBES / max(len(candidates), 1)))
+    counts *= np.maximum(wanted // counts, 1)
     offsets = list(itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts)))
     centres = apply_affine(to_mask, candidates)
     hits = np.zeros(len(candidates))

@@ -109,12 +109,19 @@ def open_record(path: Path, protocol: Protocol | None = None) -> Run:
             f"{protocol.scanner.skip_volumes}, so its first {numbers.start} volumes are dropped."
         )
 
+    events, recorded_s = record.events(numbers.start, tr_s), record.manifest.tr_s
+    if events and recorded_s and abs(tr_s / recorded_s - 1) > 0.01:
+        warn(
+            f"{path} was recorded at a TR of {recorded_s:g} s, not {tr_s:g} s. Its markers keep "
+            "their times in seconds, which are wrong unless they were sent as such. Check them."
+        )
+
     def volumes() -> Iterator[Volume | None]:
         for volume in map(record.volume, numbers):
             yield volume and replace(volume, tr_s=tr_s)
 
     name = path.resolve().name
-    return Run(name, path, tr_s, len(numbers), record.events(numbers.start, tr_s), volumes)
+    return Run(name, path, tr_s, len(numbers), events, volumes)
 
 
 def _read_manifest(folder: Path) -> Manifest:

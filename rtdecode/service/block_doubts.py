@@ -26,6 +26,7 @@ class BlockDoubts:
             if (label := match_label(event.label, self._classes))
         )
         self._expected = bool(setup.events) or setup.protocol.feedback != FeedbackSettings()
+        self._feedback = setup.protocol.feedback
         self._settled = False
 
     def about_marker(self, marker: Marker) -> Doubt | None:
@@ -48,6 +49,8 @@ class BlockDoubts:
         feedback = decision["feedback"]
         if self._settled or not feedback:
             return None
+        if feedback["source"] != "decoder":
+            return self._about_region(decision)
         self._settled = feedback["target"] is not None or feedback["value"] is not None
         if self._settled or feedback["paused"] or not self._expected:
             return None
@@ -59,6 +62,21 @@ class BlockDoubts:
             f"There has been no feedback in the run's first {PATIENCE_S:g} s. Check that the "
             "stimulus program marks this run's blocks, in seconds and with the model's labels."
         )
+
+    def _about_region(self, decision: Message) -> Doubt | None:
+        settings, self._settled = self._feedback, decision["feedback"]["signal"] is not None
+        windowed = settings.signal == "correlation"
+        patience_s = max(PATIENCE_S, 2 * settings.window_s * windowed)
+        if self._settled or decision["time"] < patience_s:
+            return None
+        self._settled = True
+        fix = "Check the masks and the head's motion."
+        if not windowed:
+            fix = (
+                "Its baseline needs rest: time outside blocks, or blocks with one of [feedback] "
+                f"rest_labels ({', '.join(settings.rest_labels)})."
+            )
+        return "no_feedback", f"No region signal has come in the first {patience_s:g} s. {fix}"
 
     def _add(self, span: tuple[float, float, str]) -> Doubt | None:
         place = bisect.bisect(self._spans, span)

@@ -53,9 +53,13 @@ def write_nifti(path: Path, run: Run, dtype: DTypeLike = np.float32) -> None:
                 stream.write(volume.data.astype(dtype, copy=False).tobytes("F"))
     if moved:
         warn("The scanner moved the slices during the run; the file has the first volume's place.")
+    slice_times_s = first.slice_times_s
+    if slice_times_s and max(slice_times_s) >= run.tr_s:
+        slice_times_s = None
+        warn(f"{run.path}: the slice times do not fit the TR of {run.tr_s:g} s, and are left out.")
     fields = {
         "RepetitionTime": run.tr_s,
-        "SliceTiming": first.slice_times_s,
+        "SliceTiming": slice_times_s,
         "MissingVolumes": missing,
     }
     text = json.dumps({key: value for key, value in fields.items() if value}, indent=2)

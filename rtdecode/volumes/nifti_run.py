@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from io import BufferedIOBase
 from pathlib import Path
 
-from protocols.errors import InputError
+from protocols.errors import InputError, warn
 from rtdecode.volumes import files
 from rtdecode.volumes.errors import UnreadError
 from rtdecode.volumes.nifti_header import HEADER_BYTES, Layout, read_layout
@@ -54,6 +54,12 @@ class NiftiRun:
             f"{self._voxels} is cut short: it holds {n_stored} of its {self.layout.n_volumes} "
             "volumes. Copy or convert it again."
         )
+
+
+def warn_if_unoriented(image: NiftiRun, path: Path) -> None:
+    """For a mask, an atlas or a reference, which meets the runs through world coordinates."""
+    if caveat := image.layout.caveat:
+        warn(f"{path} may land in the wrong place. {caveat}. Check it over a run in a viewer.")
 
 
 @contextmanager

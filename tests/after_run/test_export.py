@@ -12,9 +12,10 @@ import pytest
 
 from offline.bids.dataset import export_records
 from offline.bids.names import Entities
-from protocols.errors import InputError
+from protocols.errors import InputError, InputWarning
 from protocols.events import read_events
 from rtdecode.record.reader import Record
+from rtdecode.volumes.conversion import sidecar_path
 from tests.service.rig import Rig
 from tests.support.command import run
 from tests.support.service import read_log
@@ -141,6 +142,18 @@ def test_a_scan_whose_headers_gave_no_tr_is_exported_with_one(records, tmp_path)
         export_records(*arguments)
     (bold,) = export_records(*arguments, tr_s=2.5)
     assert nib.load(bold).header.get_zooms()[3] == 2.5
+
+
+def test_another_tr_is_a_warning_about_markers_and_drops_slice_times(records, tmp_path):
+    times_s = tuple(np.linspace(0, 1.9, records.volumes[0].data.shape[2]).tolist())
+    with Rig(tmp_path / "out", None) as rig:
+        rig.give([replace(volume, slice_times_s=times_s) for volume in records.volumes[:3]])
+        rig.mark("block", label="face", volume=1, duration=2)
+        rig.session.end("operator")
+    with pytest.warns(InputWarning) as caught:
+        (bold,) = export_records([tmp_path / "out/run-001"], tmp_path / "bids", PLAIN, tr_s=1.0)
+    assert "keep their times in seconds" in str(caught[0].message)
+    assert "SliceTiming" not in sidecar_path(bold).read_text()
 
 
 @pytest.mark.parametrize("label", ["", "../up", "a_b", "é", "x" * 49])

@@ -6,6 +6,9 @@ import pytest
 from offline.recorded import ranges
 from offline.reports.run import write_run_report
 from protocols.errors import InputError
+from protocols.protocol_file import override
+from protocols.settings import Protocol
+from rtdecode.service.batch import decode_run
 from tests.support.browser import chromium
 from tests.support.command import refuse, succeed
 from tests.support.service import read_log
@@ -51,6 +54,15 @@ def test_a_decoded_run_has_no_images_or_latency(records, tmp_path):
     assert "not a sham run" in text
     assert "Temporal SNR" not in text
     assert "Latency" not in text
+
+
+def test_block_feedback_is_listed_block_by_block(trained, tmp_path):
+    protocol = override(Protocol(), feedback={"timing": "block", "scale": [1, 0]})
+    record = decode_run(trained.model, trained.live_run, tmp_path / "d", protocol).path
+    table = text_of(tmp_path, record).split("Value shown")[1].split("</table>")[0]
+    scores = [block["feedback"] for block in read_log(record, "block")]
+    expected = [f"{score[key]:.2f}" for score in scores for key in ("signal", "value")]
+    assert re.findall(r">(\d\.\d\d)<", table) == expected
 
 
 def test_a_run_with_no_model_that_was_cut_off(records, tmp_path):

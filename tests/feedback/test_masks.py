@@ -86,3 +86,18 @@ def test_doubtful_masks_get_a_warning(tmp_path):
         load(tmp_path, box(5, 5) + 2 * box(6, 6))
     with pytest.warns(InputWarning, match="Only 25%"):
         load(tmp_path, box(5, 5, shape=(20, 20, 40)))
+
+
+@pytest.mark.parametrize("shift", [0.25, 0.45, 0.55])
+def test_a_mask_on_a_shifted_grid_is_shared_between_voxels(shift):
+    moved = AFFINE @ from_matvec(np.eye(3), [shift, 0, 0])
+    region = place(Mask(Path("roi"), box(8, 8, 4) > 0, moved), HEAD)
+    assert region.weights == pytest.approx([1 - shift, shift], abs=0.09)
+
+
+def test_a_mask_with_no_orientation_or_given_twice_is_a_warning(tmp_path):
+    roi = box(slice(8, 11), slice(8, 11), slice(3, 6))
+    with pytest.warns(InputWarning, match="neither qform nor sform"):
+        load(tmp_path, roi, affine=None)
+    with pytest.warns(InputWarning, match="mostly one region"):
+        load(tmp_path, roi, control_mask=tmp_path / "roi.nii.gz")

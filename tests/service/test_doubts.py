@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import nibabel as nib
 import pytest
 
 from protocols.errors import InputWarning
@@ -67,6 +68,17 @@ def test_blocks_that_spoil_the_feedback_are_an_alarm(scan, tmp_path, blocks, tab
     with Rig(tmp_path, scan.model, override(Protocol(), feedback=table)) as rig:
         for label, time_s in blocks:
             rig.mark("block", label=label, time=time_s, duration=10)
+        rig.give([*scan.volumes[:12], *[None] * 40])
+    assert [code for code, _ in codes(rig)] == expected
+
+
+@pytest.mark.parametrize(("label", "expected"), [("fixation", ["no_feedback"]), ("rest", [])])
+def test_a_region_with_no_rest_for_its_baseline_is_an_alarm(scan, tmp_path, label, expected):
+    model = scan.model
+    nib.save(nib.Nifti1Image(model.mask.astype("u1"), model.reference.affine), tmp_path / "m.nii")
+    table = {"signal": "region", "masks": [tmp_path / "m.nii"]}
+    with Rig(tmp_path / "out", model, override(Protocol(), feedback=table)) as rig:
+        rig.mark("block", label=label, time=0, duration=200)
         rig.give([*scan.volumes[:12], *[None] * 40])
     assert [code for code, _ in codes(rig)] == expected
 
