@@ -14,7 +14,7 @@ from offline.training.classes import is_rest
 from offline.training.dataset import PreparedRun
 from offline.training.fit import wiener_persistence_s
 from offline.training.folds import Fold
-from offline.training.labels import OTHER, number_episodes, number_runs
+from offline.training.labels import OTHER, number_blocks, number_runs
 from offline.training.localizer import Localizer
 from offline.training.peak import estimate_peak
 from rtdecode.arrays import Bools, Floats
@@ -47,7 +47,7 @@ def tabulate(localizer: Localizer, features: Floats) -> FrameTable:
     frames = TrainingFrames(
         features=features,
         labels=np.maximum(classes, REST),
-        blocks=number_episodes(localizer.labels),
+        blocks=number_blocks(localizer.labels),
         runs=number_runs(localizer.labels),
         times_s=np.concatenate([labels.times_s for labels in localizer.labels]),
     )

@@ -7,7 +7,6 @@ import numpy as np
 
 from offline.training.assessment import block_results, guessing_p_value
 from offline.training.calibration import calibration_error
-from offline.training.labels import number_episodes, number_runs
 from offline.training.localizer import Localizer
 from offline.training.validation import HeldOut
 from protocols.settings.blocks import Integration
@@ -79,12 +78,9 @@ def measure(localizer: Localizer, held_out: HeldOut, integration: Integration) -
         for name in get_args(Integration)
     }
     integrations = {name: float(np.mean(np.equal(*pair))) for name, pair in blocks.items()}
-    starts = np.searchsorted(number_runs(localizer.labels), held_out.runs)
-    episodes = number_episodes(localizer.labels)[starts + held_out.volumes][scored]
-    _, first_of_block = np.unique(held_out.blocks[scored], return_index=True)
     block_truths, block_guesses = blocks[integration]
-    by_block = bootstrap(block_truths, block_truths == block_guesses, episodes[first_of_block])
-    by_volume = bootstrap(truths, right, episodes)
+    by_block = bootstrap(block_truths, block_truths == block_guesses, np.arange(len(block_truths)))
+    by_volume = bootstrap(truths, right, held_out.blocks[scored])
     bins = np.minimum(confidence * _N_BINS, _N_BINS - 1).astype(int)[decided]
     bin_names = [f"{n / _N_BINS:.1f} to {(n + 1) / _N_BINS:.1f}" for n in range(_N_BINS)]
     run_names = [run.name for run in localizer.dataset.runs]

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from offline.training.folds import Fold, make_folds
-from offline.training.labels import number_episodes, number_runs
+from offline.training.labels import number_blocks, number_runs
 from offline.training.localizer import Localizer
 from offline.training.train import MOST_FOLDS
 from protocols.errors import InputError
@@ -96,10 +96,10 @@ def _units(name: str, localizer: Localizer, paths: Sequence[Path]) -> Ints:
         return runs
     if name == "session":
         return np.array(find_sessions(paths))[runs]
-    episodes = number_episodes(localizer.labels)
+    blocks = number_blocks(localizer.labels)
     units = np.zeros_like(runs)
     for run in np.unique(runs):
-        own = episodes[runs == run]
+        own = blocks[runs == run]
         present = own[own >= 0] if own.max() >= 0 else np.zeros(1, int)
         # The rest after a block goes with it, as its response does.
         latest = np.maximum(np.maximum.accumulate(own), present.min())

@@ -6,7 +6,7 @@ import numpy as np
 
 from offline.training.dataset import PreparedRun
 from offline.training.fit import play
-from offline.training.labels import number_episodes, number_runs
+from offline.training.labels import number_blocks, number_runs
 from offline.training.localizer import Localizer
 from rtdecode.arrays import Bools, Floats
 from rtdecode.decode.decoder import Decoder
@@ -21,7 +21,7 @@ def keep_examples(localizer: Localizer, decoder: Decoder) -> ReactivationModel:
     return ReactivationModel(
         examples=np.clip(features[kept], -limit, limit).astype(np.float16),
         labels=classes[kept],
-        blocks=number_episodes(localizer.labels)[kept],
+        blocks=number_blocks(localizer.labels)[kept],
         runs=number_runs(localizer.labels)[kept],
         maxima=np.zeros(0),
     )

@@ -8,7 +8,7 @@ import numpy as np
 from offline.reactivation.examples import play_all
 from offline.reactivation.shuffled import ShuffledClassifiers, in_deviations, margins, scaled_recipe
 from offline.training.dataset import PreparedRun
-from offline.training.labels import number_episodes
+from offline.training.labels import number_blocks
 from offline.training.localizer import Localizer
 from protocols.errors import InputError
 from protocols.settings.reactivation import ReactivationSettings
@@ -36,11 +36,11 @@ def with_live_null(
     dataset, training = localizer.dataset, localizer.settings
     runs = [_without_task(localizer, number, peak_s) for number in range(len(dataset.runs))]
     noise, decided = play_all(runs, decoder, dataset.mask)
-    episodes = np.maximum.accumulate(number_episodes(localizer.labels))
+    blocks = np.maximum.accumulate(number_blocks(localizer.labels))
     middle = np.median(np.unique(model.blocks))
     halves = [
-        (model.blocks < middle, decided & (episodes >= middle)),
-        (model.blocks >= middle, decided & (episodes < middle)),
+        (model.blocks < middle, decided & (blocks >= middle)),
+        (model.blocks >= middle, decided & (blocks < middle)),
     ]
     halves = [half for half in halves if _can_serve(model, *half)]
     if not halves:

@@ -36,7 +36,7 @@ def training_frames(
         deconvolver = Deconvolver(taps, len(series))
         activity = [deconvolver.step(values) for values in np.ascontiguousarray(series.T)]
         kept = frames[stretch.run] & run.usable & (labels.classes != OTHER)
-        blocks = np.where(labels.blocks < 0, -1, labels.episodes() * len(frames) + stretch.run)
+        blocks = np.where(labels.blocks < 0, -1, labels.blocks * len(frames) + stretch.run)
         runs = np.full(len(kept), stretch.run)
         columns = (np.array(activity), labels.classes, blocks, runs, labels.times_s)
         parts.append([column[kept] for column in columns])

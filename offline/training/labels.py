@@ -14,7 +14,7 @@ from rtdecode.arrays import Floats, Ints
 from rtdecode.decode.blocks import TOLERANCE_S
 
 OTHER = -2  # Before the run began, or in an event that is no class.
-_SAME_EPISODE_S = 7.0
+_SAME_BLOCK_S = 7.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,20 +27,6 @@ class Labels:
     times_s: Floats
     classes: Ints
     blocks: Ints
-
-    def episodes(self) -> Ints:
-        """Like `blocks`, but events of one class that follow closely share the first's number.
-
-        Their responses overlap, so splits and permutations must move them together.
-        """
-        inside = np.flatnonzero(self.blocks >= 0)
-        same_block = np.diff(self.blocks[inside], prepend=-1) == 0
-        same_class = np.diff(self.classes[inside], prepend=-1) == 0
-        is_close = np.diff(self.times_s[inside], prepend=-np.inf) <= _SAME_EPISODE_S
-        starts = ~(same_block | (same_class & is_close))
-        episodes = self.blocks.copy()
-        episodes[inside] = self.blocks[inside][starts][starts.cumsum() - 1]
-        return episodes
 
 
 def label_run(run: PreparedRun, dataset: Dataset, settings: TrainingSettings) -> Labels:
@@ -70,18 +56,33 @@ def label_run(run: PreparedRun, dataset: Dataset, settings: TrainingSettings) ->
             starts = np.diff(resting.astype(int), prepend=0) == 1
             classes[resting], blocks[resting] = number, len(events) + starts.cumsum()[resting]
     classes[times_s < -TOLERANCE_S], blocks[times_s < -TOLERANCE_S] = OTHER, -1
-    return Labels(times_s, classes, blocks)
+    return Labels(times_s, classes, join_close_events(times_s, classes, blocks))
 
 
-def number_episodes(runs: Sequence[Labels]) -> Ints:
-    """By volume of all runs, its episode's number in time order; -1 outside the classes."""
+def join_close_events(times_s: Floats, classes: Ints, events: Ints) -> Ints:
+    """Events of one class that follow closely are one block, with the first's number.
+
+    Their responses and noise overlap, so they must be left out, shuffled and counted together.
+    """
+    inside = np.flatnonzero(events >= 0)
+    same_event = np.diff(events[inside], prepend=-1) == 0
+    same_class = np.diff(classes[inside], prepend=-1) == 0
+    is_close = np.diff(times_s[inside], prepend=-np.inf) <= _SAME_BLOCK_S
+    starts = ~(same_event | (same_class & is_close))
+    blocks = events.copy()
+    blocks[inside] = events[inside][starts][starts.cumsum() - 1]
+    return blocks
+
+
+def number_blocks(runs: Sequence[Labels]) -> Ints:
+    """By volume of all runs, its block's number in time order; -1 outside the classes."""
     parts, n_before = [], 0
     for labels in runs:
-        episodes = labels.episodes()
-        inside = episodes >= 0
-        _, first, numbers = np.unique(episodes[inside], return_index=True, return_inverse=True)
-        episodes[inside] = n_before + first.argsort().argsort()[numbers]
-        parts.append(episodes)
+        blocks = labels.blocks.copy()
+        inside = blocks >= 0
+        _, first, numbers = np.unique(blocks[inside], return_index=True, return_inverse=True)
+        blocks[inside] = n_before + first.argsort().argsort()[numbers]
+        parts.append(blocks)
         n_before += len(first)
     return np.concatenate(parts)
 

@@ -30,7 +30,7 @@ def print_summary(training: Training, console: Console) -> None:
     ]
     if model.trials:
         trials = model.trials.held_out
-        note = "" if trials.usable else "; too low to rely on"
+        note = "" if trials.usable else "; not to be relied on"
         lines.append(f"  a trial   {trials.accuracy:.2f}  ({trials.n_trials} trials{note})")
     console.print(Text("\n".join(lines)), soft_wrap=True)
     console.print(_confusion(model.classes, found))

@@ -72,7 +72,7 @@ class Analysis:
     @property
     def usable(self) -> bool:
         """Whether the posterior of a single trial may be used."""
-        return _usable(self.study, self.accuracy, self.p_value)
+        return is_usable(self.study, self.accuracy, self.p_value)
 
     @property
     def evidence(self) -> Floats:
@@ -117,7 +117,7 @@ def analyse(study: Study, request: Request, workers: Workers) -> Analysis:
                 name=study.trials[group[0]].group,
                 winner=int(row.argmax()),
                 log_posterior=calibration.log_posterior(row),
-                usable=n_observed > 0 and _usable(study, accuracy, p_value),
+                usable=n_observed > 0 and is_usable(study, accuracy, p_value),
             )
         )
     weights = None
@@ -135,9 +135,9 @@ def analyse(study: Study, request: Request, workers: Workers) -> Analysis:
     )
 
 
-def _usable(study: Study, accuracy: Accuracy, p_value: float) -> bool:
+def is_usable(study: Study, accuracy: Accuracy, p_value: float) -> bool:
     needed = accuracy.needed(study.settings.min_accuracy)
-    return p_value < SIGNIFICANCE and accuracy.balanced >= needed - 1e-9
+    return p_value < SIGNIFICANCE and accuracy.balanced >= needed - 1e-9 and not study.is_clustered
 
 
 def _unknown_groups(study: Study) -> list[Group]:

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import linalg
 
 from offline.training.dataset import Dataset
-from offline.trials.accuracy import SIGNIFICANCE, Accuracy
+from offline.trials.accuracy import Accuracy
+from offline.trials.analysis import is_usable
 from offline.trials.fold import Fold, project, remove
 from offline.trials.likelihood import LikelihoodFit
 from offline.trials.loading import recording_of
@@ -42,7 +43,7 @@ def freeze(study: Study) -> TrialModel:
     """Fit all known trials, and calibrate on held-out ones."""
     scores, truth = _held_out_scores(study), study.labels[study.known]
     accuracy = Accuracy.of(scores, truth, len(truth))
-    enough = accuracy.balanced >= accuracy.needed(study.settings.min_accuracy)
+    usable = is_usable(study, accuracy, accuracy.p_value)
     fold = Fold(study)
     fit = LikelihoodFit(fold)
     prior = fit.hyperprior(fold.contrasts)
@@ -64,9 +65,7 @@ def freeze(study: Study) -> TrialModel:
         freedom=fold.freedom,
         reliability=float(np.clip(fit.reliability, 0, 1)),
         calibration=Calibration.fit(scores, truth),
-        held_out=TrialValidation(
-            accuracy.balanced, len(truth), enough and accuracy.p_value < SIGNIFICANCE
-        ),
+        held_out=TrialValidation(accuracy.balanced, len(truth), usable),
     )
 
 

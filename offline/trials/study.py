@@ -19,6 +19,7 @@ MAX_SCANS = 6000
 MAX_TRIALS = 3000
 UNLABELLED = -1
 _PEAK_S = 5.0
+_CLUSTERED = 0.4  # Of the way from a random order's share of repeats to all.
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +93,17 @@ class Study:
     @property
     def known(self) -> Ints:
         return np.flatnonzero(self.labels != UNLABELLED)
+
+    @property
+    def is_clustered(self) -> bool:
+        """Whether like follows like so often that slow noise would pass for a class's pattern."""
+        labels = self.labels[self.known]
+        runs = np.array([self.trials[index].run for index in self.known])
+        repeats = (np.diff(labels) == 0)[np.diff(runs) == 0]
+        by_chance = float(np.square(np.bincount(labels) / len(labels)).sum())
+        excess = repeats.sum() - by_chance * len(repeats)
+        error = np.sqrt(len(repeats) * by_chance * (1 - by_chance))
+        return bool(excess > max(3 * error, _CLUSTERED * (1 - by_chance) * len(repeats)))
 
     def image(self, values: Array) -> Array:
         """One value a voxel, laid out on the grid."""

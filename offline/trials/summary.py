@@ -30,6 +30,12 @@ def verdict(analysis: Analysis) -> str:
     reached = f"Balanced accuracy on known trials is {accuracy.balanced:.0%}"
     if analysis.usable:
         return f"{reached}, against {accuracy.chance:.0%} by chance (p {p_text(analysis.p_value)})."
+    if analysis.study.is_clustered:
+        return (
+            f"{reached}, but trials of one class come in stretches or in separate runs, where slow "
+            "noise gives such accuracy with no signal: do not use this person's posteriors. Mix "
+            "the classes within each run, or test whole blocks with `rtdecode evaluate`."
+        )
     if analysis.p_value >= SIGNIFICANCE:
         return (
             f"{reached}, which is not reliably above chance ({accuracy.chance:.0%}; "

@@ -14,7 +14,7 @@ from offline.evaluation.figures import bootstrap
 from offline.evaluation.splits import find_sessions, make_split
 from offline.parallel import Workers
 from offline.training.dataset import load_dataset
-from offline.training.labels import Labels
+from offline.training.labels import join_close_events
 from offline.training.localizer import Localizer
 from protocols.errors import InputError, InputWarning
 from protocols.protocol_file import load_protocol, override
@@ -149,10 +149,10 @@ def test_a_single_run_is_split_by_blocks(dataset, paths):
     assert found.results[0].permutations.p_value > 0.05
 
 
-def test_close_events_of_one_class_are_one_episode():
+def test_close_events_of_one_class_are_one_block():
     times_s, classes = np.array([0, 2, 4, 6, 8, 30, 32.0]), np.array([0, -1, 0, 1, 1, 1, -1])
-    labels = Labels(times_s, classes, np.array([0, -1, 1, 2, 3, 4, -1]))
-    assert labels.episodes().tolist() == [0, -1, 0, 2, 2, 4, -1]
+    events = np.array([0, -1, 1, 2, 3, 4, -1])
+    assert join_close_events(times_s, classes, events).tolist() == [0, -1, 0, 2, 2, 4, -1]
 
 
 def test_intervals_cover_the_truth_when_a_blocks_volumes_agree():
@@ -187,7 +187,9 @@ def test_each_papers_recipe_decodes_its_design(preset, design, tmp_path):
     assert figures.balanced_accuracy > 2 / len(design.classes)
     if preset == "schrouff2012":
         counts = [one.n_volumes for one in figures.per_class.values()]
-        assert figures.n_volumes == figures.n_blocks
+        n_events = sum(len(design.schedule(0, number).events) for number in range(2))
+        assert 0.8 * n_events < figures.n_volumes <= n_events
+        assert figures.n_blocks == 2 * 54  # The mental paths.
         assert max(counts) > 1.5 * min(counts)
 
 

@@ -8,17 +8,22 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from offline.parallel import Workers
 from offline.training.assessment import Assessment, _weak_classes
 from offline.training.classes import choose_classes
 from offline.training.dataset import load_dataset
 from offline.training.localizer import Localizer
-from offline.training.train import check_volumes
+from offline.training.train import check_volumes, train_model
+from offline.trials.accuracy import Accuracy
+from offline.trials.analysis import Request, analyse
 from offline.trials.loading import load_recording
+from offline.trials.summary import verdict
 from protocols.errors import InputError, InputWarning
 from protocols.events import read_events, write_events
 from protocols.settings import Protocol
 from rtdecode.model_file import load_model
 from rtdecode.runs import open_run
+from tests.support.trials import Person, Scenario, study_of
 
 VERSIONS = {
     "trimmed": lambda data: data[..., 3:],
@@ -81,3 +86,25 @@ def test_events_in_minutes_are_noticed(trained, tmp_path):
 def test_a_run_in_the_models_place_is_not_called_damaged(trained):
     with pytest.raises(InputError, match="Give the model first"):
         load_model(trained.runs[0])
+
+
+def test_blocks_listed_stimulus_by_stimulus_count_as_whole_blocks(trained):
+    def by_stimulus(run):
+        steps = [(e, step) for e in run.events for step in range(0, int(e.duration_s), 2)]
+        rows = [replace(e, onset_s=e.onset_s + step, duration_s=2) for e, step in steps]
+        return replace(run, events=tuple(rows))
+
+    model = train_model([by_stimulus(open_run(path)) for path in trained.runs])
+    assert model.validation["n_blocks"] == trained.model.validation["n_blocks"] == 12
+    assert not model.trials.held_out.usable
+
+
+def test_trials_whose_classes_come_in_stretches_are_never_usable():
+    study = study_of(Person(Scenario(trials_per_class=10), 0).recording())
+    assert not study.is_clustered
+    clustered = replace(study, labels=np.sort(study.labels))
+    found = analyse(clustered, Request(), Workers())
+    perfect = replace(found, accuracies={1: Accuracy(np.diag([10, 10]), 20)}, p_value=0.001)
+    assert replace(perfect, study=study).usable
+    assert not perfect.usable
+    assert "come in stretches" in verdict(perfect)
