@@ -187,8 +187,7 @@ def test_each_papers_recipe_decodes_its_design(preset, design, tmp_path):
     assert figures.balanced_accuracy > 2 / len(design.classes)
     if preset == "schrouff2012":
         counts = [one.n_volumes for one in figures.per_class.values()]
-        n_events = sum(len(design.schedule(0, number).events) for number in range(2))
-        assert 0.8 * n_events < figures.n_volumes <= n_events
+        assert figures.n_volumes == 321  # At most one scan a key press.
         assert figures.n_blocks == 2 * 54  # The mental paths.
         assert max(counts) > 1.5 * min(counts)
 

@@ -33,7 +33,10 @@ def test_a_leaky_split_gets_no_approval_and_labels_stay_text(trained, tmp_path, 
     events = tuple(replace(e, label=ODD) if e.label == "face" else e for e in run.events)
     dataset = replace(dataset, runs=(replace(run, events=events),), classes=(ODD, "house"))
     request = Request(split="frame", n_folds=2, n_permutations=5)
-    with pytest.warns(InputWarning, match="too high|cannot fall"):
+    with (
+        pytest.warns(InputWarning, match="cannot fall"),
+        pytest.warns(InputWarning, match="too high"),
+    ):
         found = evaluate(dataset, trained.runs[:1], protocol, request, Workers())
     write_evaluation_report(tmp_path / "page.html", found)
     text = (tmp_path / "page.html").read_text(encoding="utf-8")
