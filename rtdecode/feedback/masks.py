@@ -76,10 +76,7 @@ def _resample(mask: Mask, reference: Volume) -> Region:
     """Probe each nearby voxel at several points, for its share of a fine or shifted mask."""
     to_mask = np.linalg.inv(mask.affine) @ reference.affine
     candidates = _voxels_near(mask, np.linalg.inv(to_mask), reference.data.shape)
-    counts = np.clip(np.ceil(voxel_sizes(to_mask) - 1e-3), 1, _SAMPLES_PER_AXIS)
-    # A large region has little edge, so it can do with fewer.
-    wanted = min(_SAMPLES_PER_AXIS, np.cbrt(_MOST_PROBES / max(len(candidates), 1)))
-    counts *= np.maximum(wanted // counts, 1)
+    counts = _probes_per_axis(to_mask, len(candidates))
     offsets = list(itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts)))
     centres = apply_affine(to_mask, candidates)
     hits = np.zeros(len(candidates))
@@ -89,6 +86,16 @@ def _resample(mask: Mask, reference: Volume) -> Region:
         hits[within] += mask.inside[tuple(points[within].T)]
     voxels = np.ravel_multi_index(tuple(candidates[hits > 0].T), reference.data.shape)
     return Region(np.asarray(voxels), hits[hits > 0] / len(offsets))
+
+
+def _probes_per_axis(to_mask: Floats, n_voxels: int) -> Floats:
+    """With no stated reference a run's first volume waits for this, so probe no more than helps."""
+    counts: Floats = np.clip(np.ceil(voxel_sizes(to_mask) - 1e-3), 1, _SAMPLES_PER_AXIS)
+    if (counts == 1).all() and np.allclose(to_mask, to_mask.round(), rtol=0, atol=1e-4):
+        return counts  # The voxels coincide.
+    # A large region has little edge, so it can do with fewer.
+    wanted = min(_SAMPLES_PER_AXIS, np.cbrt(_MOST_PROBES / max(n_voxels, 1)))
+    return np.asarray(counts * np.maximum(wanted // counts, 1))
 
 
 def _voxels_near(mask: Mask, to_reference: Floats, shape: tuple[int, ...]) -> Ints:
