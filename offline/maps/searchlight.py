@@ -32,7 +32,7 @@ def searchlight(
         spread = features.std(axis=0)
         features = (features - features.mean(axis=0)) / np.where(spread > 0, spread, 1)
         split = np.flatnonzero(fold.train[used]), np.flatnonzero(fold.test[used])
-        work = partial(_score, features, frames.labels[used], [split])
+        work = partial(_score, features, frames.labels[used], split)
         scores.append(np.concatenate(workers.map(work, tasks, f"Searchlight, fold {number}")))
     return np.asarray(np.mean(scores, axis=0))
 
@@ -47,15 +47,13 @@ def neighbours(mask: Bools) -> Ints:
     )
 
 
-def _score(
-    features: Floats, labels: Ints, splits: Sequence[tuple[Ints, Ints]], cubes: Ints
-) -> Floats:
+def _score(features: Floats, labels: Ints, split: tuple[Ints, Ints], cubes: Ints) -> Floats:
     centres, places = np.nonzero(cubes >= 0)
     members = sparse.coo_matrix((np.ones(len(centres)), (centres, cubes[centres, places]))).tolil()
     svm = LinearSVC(dual=False, class_weight="balanced", tol=1e-2)
     with config_context(assume_finite=True, skip_parameter_validation=True):
         scores = search_light(
-            features, labels, svm, members, scoring=_balanced_accuracy, cv=splits, n_jobs=1
+            features, labels, svm, members, scoring=_balanced_accuracy, cv=[split], n_jobs=1
         )
     return np.asarray(scores)
 

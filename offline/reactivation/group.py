@@ -72,7 +72,9 @@ def read_participants(path: Path) -> Participants:
     complete = np.isfinite(values).all(axis=1)
     for line in np.array(table.lines, int)[~complete]:
         warn(f"{path}, line {line}: a value is missing, so this participant is left out.")
-    for row, column in np.argwhere((values[:, 1:] < 0) | (values[:, 1:] > 1)):
+    impossible = np.argwhere((values[:, 1:] < 0) | (values[:, 1:] > 1))
+    if len(impossible):
+        row, column = impossible[0]
         raise InputError(
             f"{path}, line {table.lines[row]}: {wanted[column + 1]} is {values[row, column + 1]:g}"
             ", but Pr is a share from 0 to 1. Write it as in 0.04 or 4%."

@@ -147,6 +147,8 @@ def _feedback(record: Record, log: RecordedLog) -> list[str | Table | Picture]:
 
 def _block_scores(record: Record, log: RecordedLog) -> list[str | Table]:
     settings, figures = record.protocol().feedback, log.figures
+    if settings.timing != "block":
+        return []
     rows = [
         (
             f"{result['onset']:g} s",
@@ -154,8 +156,7 @@ def _block_scores(record: Record, log: RecordedLog) -> list[str | Table]:
             *("-" if x is None else f"{x:.2f}" for x in map(result["feedback"].get, _SCORE)),
         )
         for result in figures.results
-        if settings.timing == "block" == result["type"]
-        and settings.scores(result["target"], figures.classes)
+        if result["type"] == "block" and settings.scores(result["target"], figures.classes)
     ]
     return _table(("Block at", "Label", "Signal", "Value shown"), rows)
 

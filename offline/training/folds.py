@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from offline.training.labels import Labels
+from offline.training.labels import Labels, number_blocks, number_runs
 from rtdecode.arrays import Bools, Ints
 
 # For each run, which of its volumes' decisions are meant.
@@ -28,8 +28,8 @@ def make_folds(labels: Sequence[Labels], frames: Frames, most: int) -> tuple[lis
     """
     classes = np.concatenate([run.classes for run in labels])
     given = np.concatenate(frames)
-    runs = np.concatenate([np.full(len(run.classes), n) for n, run in enumerate(labels)])
-    blocks = _number_blocks(labels, given)
+    runs = number_runs(labels)
+    blocks = _blocks_with_their_rest(labels, given)
     in_block = given & (classes >= 0)
     ends = np.cumsum([len(run.classes) for run in labels])[:-1]
     candidates: list[tuple[Split, Ints]] = [
@@ -46,15 +46,9 @@ def make_folds(labels: Sequence[Labels], frames: Frames, most: int) -> tuple[lis
     return [], "half_block"
 
 
-def _number_blocks(labels: Sequence[Labels], given: Bools) -> Ints:
+def _blocks_with_their_rest(labels: Sequence[Labels], given: Bools) -> Ints:
     """Number the blocks across runs; the rest after a block goes with it, as its response does."""
-    offsets = np.cumsum([0] + [run.blocks.max() + 1 for run in labels])
-    blocks = np.concatenate(
-        [
-            np.where(run.blocks < 0, -1, run.blocks + n)
-            for run, n in zip(labels, offsets, strict=False)
-        ]
-    )
+    blocks = number_blocks(labels)
     inside = np.flatnonzero(given & (blocks >= 0))
     _, first_seen, numbers = np.unique(blocks[inside], return_index=True, return_inverse=True)
     latest = np.maximum(np.searchsorted(inside, np.arange(len(blocks)), side="right") - 1, 0)

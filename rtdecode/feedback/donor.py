@@ -38,7 +38,7 @@ class _Decision(BaseModel):
 
 @dataclass(frozen=True, eq=False)
 class Donor:
-    """One run. `blocks` are its scored blocks' decisions; `lap` counts its uses in the session.
+    """One run. `blocks` are its scored blocks' decisions; `lap` counts its earlier uses.
 
     `decoded[v]` and `signals[v]` are the volumes nearest to v that have probabilities, and that
     have a region's signal. Either is empty if the sham does not need it.

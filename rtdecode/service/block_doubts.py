@@ -64,9 +64,10 @@ class BlockDoubts:
         )
 
     def _about_region(self, decision: Message) -> Doubt | None:
-        settings, self._settled = self._feedback, decision["feedback"]["signal"] is not None
+        settings = self._feedback
+        self._settled = decision["feedback"]["signal"] is not None
         windowed = settings.signal == "correlation"
-        patience_s = max(PATIENCE_S, 2 * settings.window_s * windowed)
+        patience_s = max(PATIENCE_S, 2 * settings.window_s) if windowed else PATIENCE_S
         if self._settled or decision["time"] < patience_s:
             return None
         self._settled = True
