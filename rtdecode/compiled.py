@@ -19,6 +19,8 @@ R = TypeVar("R")
 # What scanners write. Any other type is converted to float32 first.
 VOXEL_TYPES = ("int16", "uint16", "float32")
 _VOXEL_DTYPES = frozenset(np.dtype(name) for name in VOXEL_TYPES)
+BATCH = 256  # Points at a time, so that what is known of them stays in the fastest cache.
+_CACHE_LINE = 64
 INDEX_TRIPLE: Any = numba.types.UniTuple(numba.types.intp, 3)
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
@@ -100,23 +102,66 @@ def helper(function: Callable[P, R]) -> Callable[P, R]:
     return cast(Callable[P, R], jit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+def inlined(function: Callable[P, R]) -> Callable[P, R]:
+    """A `helper` that is called inside a loop, which vectorises only if the call disappears."""
+    jit: Any = numba.njit
+    return cast(
+        Callable[P, R], jit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    )
+
+
+@inlined
+def clip(value: Any, low: Any, high: Any) -> Any:
+    """NaN becomes `low`. Unlike `min` and `max`, each line is one instruction."""
+    value = value if value > low else low
+    return value if value < high else high
+
+
 def _load(_typing_context: Any, array: Any, offset: Any) -> tuple[Any, Any]:
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         start = context.make_array(array)(context, builder, arguments[0]).data
-        address = cgutils.pointer_add(builder, start, arguments[1])
-        return builder.load(address)
+        return builder.load(builder.gep(start, [arguments[1]], inbounds=True))
 
     return array.dtype(array, numba.types.intp), generate
 
 
-# `at_byte(array, offset)`, in a kernel, is the element that many bytes from the array's first. It
-# is not checked. Indexing a strided array instead would cost three multiplications for each voxel.
-at_byte: Callable[[Array, int], float] = cast(Any, extending.intrinsic)(_load)
+def _allocate(_typing_context: Any, dtype: Any) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, _arguments: Any) -> Any:
+        item = context.get_data_type(dtype.dtype)
+        memory = cgutils.alloca_once(builder, item, size=BATCH)
+        memory.align = _CACHE_LINE
+        size = context.get_constant(numba.types.intp, context.get_abi_sizeof(item))
+        shape = [context.get_constant(numba.types.intp, BATCH)]
+        array = context.make_array(signature.return_type)(context, builder)
+        context.populate_array(
+            array, data=memory, shape=shape, strides=[size], itemsize=size, meminfo=None
+        )
+        return array._getvalue()
+
+    return numba.types.Array(dtype.dtype, 1, "C")(dtype), generate
+
+
+_intrinsic: Any = extending.intrinsic
+
+# `at(array, offset)`, in a kernel, is the element that lies so many elements from the array's first
+# in memory. It is not checked. Indexing a strided array would cost three multiplications.
+at: Callable[[Array, int], float] = _intrinsic(_load)
+
+# `batch(dtype)`, in a kernel, is room for BATCH numbers until the function returns. The compiler
+# knows that it overlaps no other array, so even a loop that fills it through `at` vectorises.
+batch: Callable[[Any], Array] = _intrinsic(_allocate)
+
+
+@inlined
+def steps(array: Array) -> tuple[int, int, int]:
+    """The offset for `at` from one element to the next along each axis; 0 if there is no next."""
+    size, (n_i, n_j, n_k), (i, j, k) = array.itemsize, array.shape, array.strides
+    return i // size * (n_i > 1), j // size * (n_j > 1), k // size * (n_k > 1)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: str = "float32") -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(n_bytes + 64, np.uint8)
-    start = -memory.ctypes.data % 64
+    memory = np.zeros(n_bytes + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
     return memory[start : start + n_bytes].view(dtype).reshape(shape)

@@ -6,6 +6,7 @@ Every method takes one frame (n_features,) or many (n_frames, n_features).
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from inspect import get_annotations
 from typing import Annotated, ClassVar, Self
 
@@ -14,6 +15,7 @@ from scipy.special import log_expit, ndtr
 
 from rtdecode.arrays import Array, Floats, Ints
 from rtdecode.decoder import ecoc
+from rtdecode.vectors import linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,13 @@ class LinearClassifier(FrozenClassifier):
     bias: Annotated[Floats, "class"]
 
     def scores(self, features: Floats) -> Floats:
+        if features.ndim == 1 and features.dtype == self.weights.dtype == np.float32:
+            return linear(*self._contiguous, np.ascontiguousarray(features))
         return features @ self.weights.T + self.bias
+
+    @cached_property
+    def _contiguous(self) -> tuple[Floats, Floats]:
+        return np.ascontiguousarray(self.weights), np.ascontiguousarray(self.bias, float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,13 @@
 """From a run's aligned voxels to class probabilities, volume by volume."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from rtdecode.arrays import Floats, Ints
-from rtdecode.compiled import kernel, reads, writes
+from rtdecode.compiled import BATCH, at, batch, kernel, reads, writes
 from rtdecode.decoder.calibration import Calibration
 from rtdecode.decoder.classifiers import FrozenClassifier
 from rtdecode.decoder.recovery import Recovery
@@ -55,11 +56,8 @@ class FeatureStream:
 
     def __init__(self, decoder: Decoder) -> None:
         self._decoder = decoder
-        matrix = decoder.smoothing
         self._smoothing = (
-            matrix.indptr.astype(np.uint32),
-            matrix.indices.astype(np.uint32),
-            matrix.data.astype(np.float32),
+            *_by_batch(decoder.smoothing),
             decoder.centre.astype(np.float32),
             decoder.spread.astype(np.float32),
         )
@@ -102,35 +100,39 @@ class FeatureStream:
         if self.recovery.settling:
             values = None
             self._deconvolver.reset()
-        self.projected = None if values is None else decoder.baseline.unmixing @ values
         baseline = self._tracker.step(values, jumped=jumped, shift=_SHIFT_SEEN * shift)
-        activity = self._deconvolver.step(values)
-        if activity is None or baseline is None:
-            return None
-        if self._n_usable <= WARMUP_VOLUMES or time_s < -1e-6:
-            return None
+        self.projected = self._tracker.projected
         # The newest baseline is the best informed, so it serves for all the filter's volumes.
-        activity -= baseline
-        return activity
+        activity = self._deconvolver.step(values, baseline)
+        return None if self._n_usable <= WARMUP_VOLUMES or time_s < -1e-6 else activity
+
+
+def _by_batch(matrix: sparse.csr_array) -> tuple[Ints, Floats]:
+    """Columns and weights as (batch of rows, entry, row). Weights of 0 pad the short rows."""
+    lengths = np.diff(matrix.indptr)
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    places = rows // BATCH, np.arange(len(rows)) - matrix.indptr[rows], rows % BATCH
+    shape = math.ceil(len(lengths) / BATCH), lengths.max(), BATCH
+    columns, weights = np.zeros(shape, np.uint32), np.zeros(shape, np.float32)
+    columns[places], weights[places] = matrix.indices, matrix.data
+    return columns, weights
 
 
 @kernel(
-    (*[reads("uint32", 1)] * 2, *[reads("float32", 1)] * 4, writes("float32", 1)),
+    (reads("uint32", 3), reads("float32", 3), *[reads("float32", 1)] * 3, writes("float32", 1)),
     allocates=False,
     exact=True,
 )
 def _standardise(
-    starts: Ints,
-    columns: Ints,
-    weights: Floats,
-    centre: Floats,
-    spread: Floats,
-    samples: Floats,
-    values: Floats,
+    columns: Ints, weights: Floats, centre: Floats, spread: Floats, samples: Floats, values: Floats
 ) -> None:
-    """`(smoothing @ samples - centre) / spread`, given the sparse matrix's three arrays."""
-    for row in range(len(values)):
-        total = np.float32(0)
-        for entry in range(starts[row], starts[row + 1]):
-            total += weights[entry] * samples[columns[entry]]
-        values[row] = (total - centre[row]) / spread[row]
+    """`(smoothing @ samples - centre) / spread`, with the matrix as `_by_batch` gives it."""
+    totals = batch(np.float32)
+    for part in range(len(columns)):
+        for p in range(BATCH):
+            totals[p] = 0
+        for entry in range(columns.shape[1]):
+            for p in range(BATCH):
+                totals[p] += weights[part, entry, p] * at(samples, columns[part, entry, p])
+        for row in range(part * BATCH, min((part + 1) * BATCH, len(values))):
+            values[row] = (totals[row - part * BATCH] - centre[row]) / spread[row]

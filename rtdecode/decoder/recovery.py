@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from rtdecode.arrays import Floats
+from rtdecode.vectors import squared_distance
 
 UNSURE = 0.4  # With more doubt than this, a volume gets no label.
 _EVERY = 8  # A sample of the features is enough to measure a shift of the whole image.
@@ -45,10 +46,9 @@ class Recovery:
             self._interrupted, self.settling = True, False
             return 0.0
         self.doubt = self.doubt * self._kept if self.doubt > _NEGLIGIBLE else 0.0
-        sample, shift = values[::_EVERY].copy(), 0.0
+        sample, shift = values[::_EVERY].astype(np.float32), 0.0
         if self._last is not None:
-            difference = sample - self._last
-            change = float(difference.dot(difference)) / len(sample)
+            change = squared_distance(sample, self._last) / len(sample)
             if self._interrupted and self._usual:
                 shift = max(change - _MARGIN * self._usual, 0.0)
             else:

@@ -17,11 +17,13 @@ from protocols.tables.events import Event
 from protocols.tables.labels import label_key
 from rtdecode.arrays import Floats
 from rtdecode.decoder.decoder import Decoder
+from rtdecode.per_volume import per_volume
 from rtdecode.preprocess.baseline import BaselineModel, Noise
 from rtdecode.preprocess.deconvolution import Deconvolver
 from rtdecode.preprocess.response import expected_response
 from rtdecode.preprocess.rest_baseline import UNKNOWN_VARIANCE, RestBaseline
 from rtdecode.preprocess.screen import N_FIRST_VOLUMES
+from rtdecode.vectors import linear
 
 STAND_OUT_SD = 2.0  # What `train` gives a new model.
 # A class stands out from the first size up at the soonest. Doubt about the baseline raises the
@@ -71,14 +73,15 @@ class StrengthModel:
     sd_scale: float = 1.0  # How the errors of held-out blocks compared with the noise's account.
 
     @cached_property
-    def _sds(self) -> Floats:
+    def unit_sds(self) -> Floats:
+        """Of each strength, if the activity's error has a variance of 1 in any direction."""
         sds: Floats = self.sd_scale * np.linalg.norm(self.filters, axis=1)
         return sds
 
     def sds(self, baseline_variance: float, n_volumes: int = 1) -> Floats:
         """Of each strength's mean over so many volumes, which lessens the noise alone."""
         noise = self.noise_variance(min(n_volumes, _LONGEST_MEAN))
-        return self._sds * math.sqrt(noise + baseline_variance)
+        return self.unit_sds * math.sqrt(noise + baseline_variance)
 
     def noise_variance(self, n_volumes: int = 1) -> float:
         """Of the mean of so many filtered volumes in any direction, if the baseline were known."""
@@ -150,7 +153,7 @@ def _block_gain(model: StrengthModel, block_s: float) -> float:
     return max(float(np.mean([one.strengths[0] for one in found[first:] if one])), 0.1)
 
 
-@dataclass(frozen=True, eq=False)
+@per_volume
 class Measurement:
     """One volume's strengths and their standard deviations, by class.
 
@@ -158,9 +161,9 @@ class Measurement:
     `baseline_variance` is the part of the error that averaging does not reduce.
     """
 
-    strengths: Floats
-    sds: Floats
-    sizes: Floats
+    strengths: list[float]
+    sds: list[float]
+    sizes: list[float]
     baseline_variance: float
 
 
@@ -171,8 +174,11 @@ class StrengthMeter:
         self._model = model
         self._noise_variance = model.noise_variance()
         lengths = np.linalg.norm(model.patterns, axis=1)
-        self._per_length = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-        self._matched = model.patterns * self._per_length[:, None] ** 2
+        per_length = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+        self._per_length, self._unit_sds = per_length.tolist(), model.unit_sds.tolist()
+        matched = model.patterns * per_length[:, None] ** 2
+        self._readout = np.ascontiguousarray(np.vstack([model.filters, matched]), np.float32)
+        self._no_bias = np.zeros(len(self._readout))
         n_dimensions = model.patterns.shape[1]
         self._deconvolver = Deconvolver(model.taps, n_dimensions)
         self._marked = RestBaseline(
@@ -184,7 +190,6 @@ class StrengthMeter:
         self._rested_s = self._idle_s = self._shift_variance = 0.0
         self._onset_s: float | None = None
         self._previous_block_s: float | None = None  # If it ran straight into this one.
-        self._shifts = np.zeros(n_dimensions)
 
     def step(
         self,
@@ -214,28 +219,26 @@ class StrengthMeter:
             self._shift_variance = 0.0
             self._n_usable += 1
         baseline = self._unmarked or self._marked
-        before = baseline.level.copy()
+        before = baseline.level.copy() if shift_variance and self._n_usable > 1 else None
         self._marked.step(projected, shift_variance)
         self._marked.mark(onset_s)
         if self._unmarked:
             self._unmarked.step(projected, shift_variance)
         if jumped and self._n_usable <= N_FIRST_VOLUMES:
             self._deconvolver.reset()
-        elif shift_variance and self._n_usable > 1:
+        elif before is not None:
             # The filter over time still holds volumes from before the shift.
-            self._shifts += baseline.level - before
-        filtered = self._deconvolver.step(None if projected is None else projected - self._shifts)
-        if filtered is None:
+            self._deconvolver.shift(baseline.level - before)
+        activity = self._deconvolver.step(projected, baseline.level)
+        if activity is None:
             return None
-        activity = filtered + self._shifts - baseline.level
-        found = Measurement(
-            strengths=self._model.filters @ activity,
-            sds=self._model.sds(baseline.variance),
-            sizes=self._matched @ activity,
-            baseline_variance=baseline.variance,
-        )
+        variance = baseline.variance
+        both = linear(self._readout, self._no_bias, activity).tolist()
+        strengths, sizes = both[: len(self._unit_sds)], both[len(self._unit_sds) :]
+        sd = math.sqrt(self._noise_variance + variance)
+        found = Measurement(strengths, [sd * unit for unit in self._unit_sds], sizes, variance)
         lacks_rest = self._unmarked or time_s - self._rested_s > _REST_OVERDUE_S
-        if lacks_rest and (time_s < 0 or max(found.sizes.tolist()) < _LOOKS_IDLE):
+        if lacks_rest and (time_s < 0 or max(sizes) < _LOOKS_IDLE):
             baseline.suppose_rest()
             self._idle_s = time_s
         elif self._unmarked and time_s - self._idle_s > _HELD_S:
@@ -249,7 +252,7 @@ class StrengthMeter:
         least, most = _STAND_OUT_SIZES
         by_noise = n_sds * math.sqrt(self._noise_variance)
         in_all = n_sds * math.sqrt(self._noise_variance + found.baseline_variance)
-        pairs = zip(found.sizes.tolist(), self._per_length.tolist(), strict=True)
+        pairs = zip(found.sizes, self._per_length, strict=True)
         return any(
             size > max(per * by_noise, least, min(per * in_all, most)) for size, per in pairs
         )

@@ -1,11 +1,10 @@
 """Where one volume lies against the reference."""
 
-from dataclasses import dataclass
-
 from rtdecode.arrays import Floats
+from rtdecode.per_volume import per_volume
 
 
-@dataclass(frozen=True, eq=False)
+@per_volume
 class Alignment:
     """The result of registering a volume.
 

@@ -57,7 +57,10 @@ class BaselineModel:
 
 
 class BaselineTracker:
-    """Estimates the baseline of features that are centred on the localizer's mean."""
+    """Estimates the baseline of features that are centred on the localizer's mean.
+
+    `projected` is the latest volume in the hypotheses' space, with its drift; None in a gap.
+    """
 
     def __init__(self, model: BaselineModel) -> None:
         noise = model.noise
@@ -83,12 +86,12 @@ class BaselineTracker:
         """Start a new run: at rest, at the localizer's mean."""
         n_states, n_lags, n_dimensions = self._responses.shape
         self._hypotheses = np.zeros((n_states, _RESPONSE + n_lags, n_dimensions))
-        self._scratch = np.zeros_like(self._hypotheses)
         self._weights = np.eye(n_states)[-1].copy()
         self._voxels = np.zeros((3, self._unmixing.shape[1]), np.float32)
         self._covariance = np.diag([0.0, self._noise.slope, self._noise.ar1])
         self._gains = np.zeros(3)
         self._started = False
+        self.projected: Floats | None = None
 
     def step(
         self, features: Floats | None, *, jumped: bool = False, shift: float = 0.0
@@ -108,31 +111,27 @@ class BaselineTracker:
             self._started = True
         if jumped or shift:
             self._covariance[_LEVEL, _LEVEL] += _JUMP_VARIANCE if jumped else shift
-        _switch.run(
-            self._hypotheses, self._weights, self._transitions, self._responses, self._scratch
-        )
-        variance = _advance.run(
-            self._covariance, self._dynamics, self._variances, features is not None, self._gains
-        )
-        _coast.run(self._hypotheses, self._voxels, self._dynamics)
+        variance = _forecast.run(
+            self._hypotheses, self._weights, self._transitions, self._responses, self._voxels,
+            self._covariance, self._dynamics, self._variances, features is not None, self._gains,
+        )  # fmt: skip
         if features is None:
+            self.projected = None
             return None
         baseline = np.empty(len(features), np.float32)
+        self.projected = np.empty(len(self._unmixing))
         _observe.run(
             features, self._unmixing, self._patterns, self._hypotheses, self._weights,
-            self._voxels, self._gains, variance, baseline,
+            self._voxels, self._gains, variance, self.projected, baseline,
         )  # fmt: skip
         return baseline
 
 
-@kernel((_HYPOTHESES, _VECTOR, _MATRIX, _HYPOTHESES, _HYPOTHESES))
-def _switch(
-    hypotheses: Floats, weights: Floats, transitions: Floats, responses: Floats, mixed: Floats
-) -> None:
+@helper
+def _switch(hypotheses: Floats, weights: Floats, transitions: Floats, responses: Floats) -> None:
     """Let a volume pass: each state's hypothesis becomes the mean of the ways of reaching it."""
     n_states, n_rows, n_dimensions = hypotheses.shape
-    reached = np.zeros(n_states)
-    mixed[:] = 0
+    reached, mixed = np.zeros(n_states), np.zeros(hypotheses.shape)
     for new in range(n_states):
         for old in range(n_states):
             share = weights[old] * transitions[old, new]
@@ -150,7 +149,7 @@ def _switch(
                 hypotheses[state, row, d] = earlier + responses[state, row - _RESPONSE, d]
 
 
-@kernel((_MATRIX, _MATRIX, _VECTOR, types.boolean, _VECTOR))
+@helper
 def _advance(
     covariance: Floats, dynamics: Floats, variances: Floats, observed: bool, gains: Floats
 ) -> float:
@@ -173,17 +172,38 @@ def _advance(
 
 @helper
 def _predict(state: Floats, dynamics: Floats) -> None:
-    for i in range(state.shape[1]):
-        state[_LEVEL, i] += state[_SLOPE, i]
-        state[_SLOPE, i] *= dynamics[_SLOPE, _SLOPE]
-        state[_AR1, i] *= dynamics[_AR1, _AR1]
+    level, slope, ar1 = state[_LEVEL], state[_SLOPE], state[_AR1]
+    slope_kept, ar1_kept = dynamics[_SLOPE, _SLOPE], dynamics[_AR1, _AR1]
+    for i in range(len(level)):
+        level[i] += slope[i]
+        slope[i] *= slope_kept
+        ar1[i] *= ar1_kept
 
 
-@kernel((_HYPOTHESES, _BY_VOXEL, _MATRIX))
-def _coast(hypotheses: Floats, voxels: Floats, dynamics: Floats) -> None:
+@kernel(
+    (
+        *(_HYPOTHESES, _VECTOR, _MATRIX, _HYPOTHESES, _BY_VOXEL),
+        *(_MATRIX, _MATRIX, _VECTOR, types.boolean, _VECTOR),
+    )
+)
+def _forecast(
+    hypotheses: Floats,
+    weights: Floats,
+    transitions: Floats,
+    responses: Floats,
+    voxels: Floats,
+    covariance: Floats,
+    dynamics: Floats,
+    variances: Floats,
+    observed: bool,
+    gains: Floats,
+) -> float:
+    """Move every filter on by a volume. Returns the innovation's variance."""
+    _switch(hypotheses, weights, transitions, responses)
     _predict(voxels, dynamics)
     for state in range(len(hypotheses)):
         _predict(hypotheses[state], dynamics)
+    return _advance(covariance, dynamics, variances, observed, gains)
 
 
 @helper
@@ -217,6 +237,7 @@ def _dot(a: Floats, b: Floats) -> float:
         _BY_VOXEL,
         _VECTOR,
         types.float64,
+        _VECTOR,
         writes("float32", 1),
     )
 )
@@ -229,12 +250,13 @@ def _observe(
     voxels: Floats,
     gains: Floats,
     variance: float,
+    projected: Floats,
     baseline: Floats,
 ) -> None:
     """Weigh the hypotheses against a volume, and write the baseline that they agree on."""
     n_states, _, n_dimensions = hypotheses.shape
     _correct(voxels, features, gains)
-    projected, unexplained = np.empty(n_dimensions), np.empty(n_dimensions)
+    unexplained = np.empty(n_dimensions)
     for d in range(n_dimensions):
         projected[d] = _dot(unmixing[d], features)
     best = -np.inf

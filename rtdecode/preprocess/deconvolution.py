@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+from numba import types
 from scipy import linalg
 
 from rtdecode.arrays import Floats
+from rtdecode.compiled import kernel, reads, writes
 from rtdecode.preprocess.response import CANONICAL_PEAK_S, LENGTH_S, sampled_response
 
 
@@ -35,9 +37,9 @@ class Deconvolver:
     """Applies `taps` to a stream of vectors, as if the first had always been there."""
 
     def __init__(self, taps: Floats, n_features: int) -> None:
-        # Twice over, so that the taps in the ring's order are always one slice.
-        self._taps = np.tile(taps[::-1], 2).astype(np.float32)
+        self._taps = np.array(taps, np.float32)
         self._ring = np.zeros((len(taps), n_features), np.float32)
+        self._zeros = np.zeros(n_features, np.float32)
         self._newest = 0
         self._empty = True
 
@@ -45,17 +47,41 @@ class Deconvolver:
         """Forget the past."""
         self._empty = True
 
-    def step(self, values: Floats | None) -> Floats | None:
-        """Filter the next vector. A gap gives None, and is bridged by the vector before it."""
-        n_taps = len(self._ring)
+    def shift(self, change: Floats) -> None:
+        """Add to every vector so far."""
+        self._ring += change
+
+    def step(self, values: Floats | None, baseline: Floats | None = None) -> Floats | None:
+        """Filter the next vector, and subtract `baseline`.
+
+        A gap gives None, and is bridged by the vector before it.
+        """
+        ring = self._ring
         if self._empty:
             if values is None:
                 return None
-            self._ring[:], self._newest, self._empty = values, 0, False
-        previous, self._newest = self._newest, (self._newest + 1) % n_taps
-        self._ring[self._newest] = self._ring[previous] if values is None else values
+            ring[:], self._newest, self._empty = values, 0, False
+        previous, self._newest = self._newest, (self._newest + 1) % len(ring)
+        ring[self._newest] = ring[previous] if values is None else values
         if values is None:
             return None
-        first = n_taps - 1 - self._newest
-        filtered: Floats = self._taps[first : first + n_taps] @ self._ring
+        filtered = np.empty(len(self._zeros), np.float32)
+        baseline = self._zeros if baseline is None else baseline
+        _filter.run(self._taps, ring, self._newest, baseline, filtered)
         return filtered
+
+
+@kernel(
+    *[
+        (reads("float32", 1), reads("float32", 2), types.intp, reads(name, 1), writes("float32", 1))
+        for name in ("float32", "float64")
+    ],
+    allocates=False,
+)
+def _filter(taps: Floats, ring: Floats, newest: int, baseline: Floats, filtered: Floats) -> None:
+    for i in range(len(filtered)):
+        filtered[i] = -baseline[i]
+    for age in range(len(taps)):
+        tap, values = taps[age], ring[newest - age]
+        for i in range(len(filtered)):
+            filtered[i] += tap * values[i]

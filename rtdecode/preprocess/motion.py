@@ -6,15 +6,15 @@ import numpy as np
 
 from protocols.errors import InputError
 from protocols.settings.motion import MotionSettings
-from rtdecode.arrays import Floats
-from rtdecode.compiled import helper, kernel, reads, writes
-from rtdecode.preprocess import rigid
+from rtdecode.per_volume import per_volume
 from rtdecode.preprocess.alignment import Alignment
 from rtdecode.preprocess.registration.grid import Grid, match_grid
 from rtdecode.preprocess.registration.head import Head
+from rtdecode.preprocess.registration.movement import describe
 from rtdecode.preprocess.registration.pyramid import Pyramid
 from rtdecode.preprocess.registration.template import Estimate
 from rtdecode.preprocess.sampling import Sampler
+from rtdecode.vectors import squared_distance
 from rtdecode.volumes.volume import Volume
 
 __all__ = ["Aligner", "Alignment", "warm_up"]
@@ -37,7 +37,7 @@ class _Layout:
     pyramid: Pyramid
 
 
-@dataclass(frozen=True, eq=False)
+@per_volume
 class _Trusted:
     """The last volume that fitted."""
 
@@ -123,37 +123,11 @@ class Aligner:
         return self._describe(layout, shown, found.fit, trusted=False)
 
     def _describe(self, layout: _Layout, found: Estimate, fit: float, trusted: bool) -> Alignment:
-        head = self._head
-        movement, to_volume = np.empty((4, 4)), np.empty((4, 4))
+        head, to_volume = self._head, np.empty((4, 4))
         matrices = head.world_to_frame, layout.grid.world_to_volume, head.grid.affine
-        _compose.run(found.state, *matrices, movement, to_volume)
-        motion = rigid.to_motion(movement, head.centre)
-        fd_mm = rigid.framewise_displacement(self._last.motion, motion) if self._last else 0.0
-        return Alignment(motion, fd_mm, found.gain, fit, to_volume, trusted)
-
-
-@helper
-def _product(left: Floats, right: Floats, out: Floats) -> Floats:
-    for i in range(4):
-        for j in range(4):
-            out[i, j] = 0
-            for k in range(4):
-                out[i, j] += left[i, k] * right[k, j]
-    return out
-
-
-@kernel((*[reads("float64", 2, "A")] * 4, *[writes("float64", 2)] * 2))
-def _compose(
-    state: Floats,
-    world_to_frame: Floats,
-    world_to_volume: Floats,
-    affine: Floats,
-    movement: Floats,
-    to_volume: Floats,
-) -> None:
-    """Three 4 x 4 products, which cost less together here than one does in numpy."""
-    _product(state, world_to_frame, movement)
-    _product(_product(world_to_volume, movement, np.empty((4, 4))), affine, to_volume)
+        before = self._last.motion if self._last else _STILL
+        motion, fd_mm = describe.run(found.state, *matrices, head.centre, before, to_volume)
+        return Alignment(motion, fd_mm if self._last else 0.0, found.gain, fit, to_volume, trusted)
 
 
 def warm_up() -> None:
@@ -163,5 +137,5 @@ def warm_up() -> None:
     aligner = Aligner(volume, MotionSettings())
     aligner.step(volume)
     sampler, alignment = Sampler(volume, np.arange(2)), aligner.step(volume)
-    sampler.sample(volume, alignment)
+    squared_distance(*[sampler.sample(volume, alignment)] * 2)
     sampler.coverage(volume, alignment)

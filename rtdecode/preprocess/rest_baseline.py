@@ -98,7 +98,7 @@ class RestBaseline:
         shift_variance += settling
         _advance.run(self._state, self._covariance, self._dynamics, self._variances, shift_variance)
         if values is not None:
-            self._observe(self._volume, self._white, values.astype(float))
+            self._observe(self._volume, self._white, np.ascontiguousarray(values, float))
 
     def mark(self, onset_s: float | None) -> None:
         """After `step`: the onset of the block that held the moment `delay_s` ago; None is rest."""

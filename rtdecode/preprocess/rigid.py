@@ -4,7 +4,6 @@ Motion is `(tx, ty, tz, rx, ry, rz)` in millimetres and radians on RAS world axe
 p to `R (p - c) + c + t`, where `R = Rz Ry Rx` and c is the centre of the reference grid.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,21 +30,3 @@ def to_matrix(motion: Sequence[float], centre: Floats) -> Floats:
     ]
     matrix[:3, 3] = centre - matrix[:3, :3] @ centre + motion[:3]
     return matrix
-
-
-def to_motion(matrix: Floats, centre: Floats) -> tuple[float, ...]:
-    """The inverse of `to_matrix`, in plain floats, which are quicker than numpy at this size."""
-    rows, point = matrix.tolist()[:3], centre.tolist()
-    x, y, z = point
-    return (
-        *[a * x + b * y + c * z + t - p for (a, b, c, t), p in zip(rows, point, strict=True)],
-        math.atan2(rows[2][1], rows[2][2]),
-        math.atan2(0.0 - rows[2][0], math.hypot(rows[0][0], rows[1][0])),
-        math.atan2(rows[1][0], rows[0][0]),
-    )
-
-
-def framewise_displacement(before: Sequence[float], after: Sequence[float]) -> float:
-    """The sum of the six absolute changes, rotations as arcs on a 50 mm sphere (Power, 2012)."""
-    changes = [abs(a - b) for a, b in zip(after, before, strict=True)]
-    return sum(changes[:3]) + HEAD_RADIUS_MM * sum(changes[3:])

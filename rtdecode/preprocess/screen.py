@@ -1,6 +1,7 @@
 """Aligns each volume and judges whether it can be used."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from protocols.errors import InputError
 from protocols.settings.motion import MotionSettings
 from rtdecode.arrays import Bools, Floats, Ints
+from rtdecode.per_volume import per_volume
 from rtdecode.preprocess.alignment import Alignment
 from rtdecode.preprocess.echo_weights import EchoWeights
 from rtdecode.preprocess.mask import is_mean_removed
 from rtdecode.preprocess.motion import Aligner
 from rtdecode.preprocess.sampling import Sampler
+from rtdecode.vectors import squared_distance
 from rtdecode.volumes.volume import Volume
 
 MIN_COVERAGE = 0.9
@@ -24,7 +27,7 @@ _SPIKE_FLOOR_PERCENT = 2.0
 _JUMP_RATIO = 2.0  # A change this large that outlasts a spoiled volume is there to stay.
 
 
-@dataclass(frozen=True, eq=False)
+@per_volume
 class Screened:
     """A volume's alignment, and why it cannot be used, if so.
 
@@ -44,9 +47,7 @@ class Screened:
         """The sampler's voxels at the reference's intensity, or None if they cannot be used."""
         if self.problem or self.volume is None or self.alignment is None:
             return None
-        samples = sampler.sample(self.volume, self.alignment)
-        samples *= 1 / self.alignment.gain
-        return samples
+        return sampler.sample(self.volume, self.alignment, 1 / self.alignment.gain)
 
 
 class Screen:
@@ -103,8 +104,7 @@ class Screen:
         if alignment is None or (holes is not None and self._hits_brain(holes, volume, alignment)):
             return Screened(problem="missing", reason="the volume has NaN or infinite voxels")
         reason = self._spoiled_by(volume, alignment)
-        probes = self._probes.sample(volume, alignment)
-        probes *= 1 / alignment.gain
+        probes = self._probes.sample(volume, alignment, 1 / alignment.gain)
         dvars, jumped, spike = self._compare(probes)
         if spike and not reason:
             reason = f"the image changed by {dvars:.1f} %, far more than usual"
@@ -188,8 +188,7 @@ class Screen:
         return spoiled
 
     def _change(self, probes: Floats, earlier: Floats) -> float:
-        difference = probes - earlier
-        return float(difference.dot(difference) ** 0.5 * self._to_percent)
+        return math.sqrt(squared_distance(probes, earlier)) * self._to_percent
 
 
 def _spread(voxels: Ints, most: int) -> Ints:
@@ -208,9 +207,9 @@ def _holes(volume: Volume) -> Bools | None:
 def is_empty(volume: Volume) -> bool:
     """Whether all voxels are alike, taking those that are not finite as 0."""
     data = volume.data
-    row = data[:, data.shape[1] // 2, data.shape[2] // 2]
+    i, j, k = data.shape
     # Two voxels settle it for almost every real volume.
-    if 0 < abs(float(row[0]) - float(row[len(row) // 2])) < np.inf:
+    if 0 < abs(data.item(0, j // 2, k // 2) - data.item(i // 2, j // 2, k // 2)) < math.inf:
         return False
     finite = np.nan_to_num(data, posinf=0, neginf=0) if data.dtype.kind == "f" else data
     return bool(finite.min() == finite.max())

@@ -4,9 +4,10 @@ import gc
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 
 import zmq
 
@@ -48,10 +49,10 @@ class Loop:
         poller = zmq.Poller()
         for waitable in (*self.source.waitables(), self.control.socket, self.saver.wake.fileno()):
             poller.register(waitable, zmq.POLLIN)
-        with closing(Keepalive(self._answer_safely, self._handle_safely)) as keepalive:
+        duties = partial(self._safely, self._stay_responsive), partial(self._safely, self._handle)
+        with closing(Keepalive(*duties)) as keepalive:
             while not should_stop():
-                with self._surviving():
-                    self._turn(poller, keepalive)
+                self._safely(self._turn, poller, keepalive)
         self.session.stop()
         self._acknowledge()
         gc.enable()
@@ -67,7 +68,7 @@ class Loop:
                 while self.control.is_loading:  # The keepalive thread took the request.
                     self._await_model()
                     self._stay_responsive()
-                self._handle_safely(event)
+                self._safely(self._handle, event)
                 self._beat()
             self._acknowledge()
         self._stay_responsive()
@@ -87,14 +88,6 @@ class Loop:
                     else "Loaded the model of %s.",
                     ", ".join(setup.classes) or setup.protocol.training.target,
                 )
-
-    def _handle_safely(self, event: SourceEvent) -> None:
-        with self._surviving():
-            self._handle(event)
-
-    def _answer_safely(self) -> None:
-        with self._surviving():
-            self._stay_responsive()
 
     def _handle(self, event: SourceEvent) -> None:
         run = self.session.run
@@ -136,11 +129,10 @@ class Loop:
         if not self.control.is_loading:
             self.session.prepare()
 
-    @contextmanager
-    def _surviving(self) -> Iterator[None]:
+    def _safely(self, action: Callable[..., None], *args: object) -> None:
         """No error ends the service; one that keeps coming neither floods the log nor spins."""
         try:
-            yield
+            action(*args)
         except Exception as error:
             if time.perf_counter() >= self._quiet_until:
                 self._quiet_until = time.perf_counter() + _REPEAT_ERROR_AFTER_S

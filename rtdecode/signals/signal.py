@@ -11,6 +11,7 @@ from protocols.settings import Protocol
 from protocols.wire.quantities import Quantity
 from rtdecode.arrays import Floats
 from rtdecode.model import Model
+from rtdecode.per_volume import per_volume
 from rtdecode.preprocess.screen import Screened
 from rtdecode.signals.plugin_file import PluginFile
 from rtdecode.volumes.volume import Volume
@@ -33,7 +34,7 @@ class SignalSetup:
     plugin: PluginFile | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@per_volume
 class Reading:
     """What a signal made of one volume: its fields, and its numbers with NaN for a null.
 
@@ -47,7 +48,7 @@ class Reading:
     projected: Floats | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@per_volume
 class Frame:
     """One volume and the run's timing. It holds no block's label, so no signal can peek at one.
 

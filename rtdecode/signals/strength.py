@@ -84,20 +84,27 @@ class StrengthSignal(Signal):
         )
         if found is None or decoded.values is None:
             return self.reading(None)
-        reading = self.reading([*found.strengths.tolist(), *found.sds.tolist()])
+        fields = self._fields(found.strengths, found.sds)
         is_labelled = self._n_sds and decoded.fields["label"] is not None
         if is_labelled and not self._meter.stands_out(found, self._n_sds or 0.0):
-            reading.fields.update(_NO_LABEL)
-        return Reading(reading.fields, reading.values, np.array(found.baseline_variance))
+            fields.update(_NO_LABEL)
+        return Reading(
+            fields, np.array(found.strengths + found.sds), np.array(found.baseline_variance)
+        )
 
     def reading(self, numbers: Any) -> Reading:
         if numbers is None:
             return Reading({"strength": None, "strength_sd": None})
-        values, classes = np.asarray(numbers, float), self._classes
-        listed = values.tolist()
-        by_class = dict(zip(classes, listed, strict=False))
-        sds = dict(zip(classes, listed[len(classes) :], strict=True))
-        return Reading({"strength": by_class, "strength_sd": sds}, values)
+        values, n_classes = np.asarray(numbers, float), len(self._classes)
+        return Reading(
+            self._fields(values[:n_classes].tolist(), values[n_classes:].tolist()), values
+        )
+
+    def _fields(self, strengths: list[float], sds: list[float]) -> Fields:
+        return {
+            "strength": dict(zip(self._classes, strengths, strict=True)),
+            "strength_sd": dict(zip(self._classes, sds, strict=True)),
+        }
 
     def tally(self, *, sham: bool = False) -> BlockTally:
         return _StrengthTally(self)

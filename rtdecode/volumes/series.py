@@ -1,12 +1,13 @@
 """A volume's place in a scanner series."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import lru_cache
 from pathlib import Path
 
 from protocols.limits import MAX_VOLUMES
+from rtdecode.per_volume import per_volume
 from rtdecode.volumes.errors import Skipped
 from rtdecode.volumes.volume import Volume
 
@@ -37,7 +38,7 @@ class Series:
     clock: Clock = Clock.USUAL
 
 
-@dataclass(frozen=True, eq=False)
+@per_volume
 class SeriesVolume:
     """A volume with all its slices, and the files it came from.
 
@@ -55,15 +56,12 @@ class SeriesVolume:
     counter: int | None = None
     acquired_s: float | None = None
     echo: int = 1
+    series: str = field(init=False)  # The series' key.
 
     def __post_init__(self) -> None:
         if not 0 <= self.number < MAX_VOLUMES:
             raise Skipped(f"its volume number is not between 0 and {MAX_VOLUMES:,}")
-
-    @property
-    def series(self) -> str:
-        """The series' key."""
-        return self.about.key
+        object.__setattr__(self, "series", self.about.key)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from scipy import ndimage
 from rtdecode.preprocess import rigid
 from rtdecode.preprocess.alignment import Alignment
 from rtdecode.preprocess.registration.grid import match_grid, own_grid
+from rtdecode.preprocess.registration.movement import describe
 from rtdecode.preprocess.registration.pyramid import Pyramid, plan_reductions
 from rtdecode.preprocess.sampling import Sampler
 from rtdecode.volumes.volume import Volume
@@ -26,17 +27,22 @@ def aligned_by(matrix):
     return Alignment((0.0,) * 6, 0.0, 1.0, 1.0, matrix)
 
 
+def described(matrix, centre, before=(0.0,) * 6):
+    same = [np.eye(4)] * 3
+    return describe.run(matrix, *same, centre, before, np.empty((4, 4)))
+
+
 def test_motion_parameters_follow_scipys_fixed_axes():
     volume = noise((9, 8, 7))
     centre = rigid.grid_centre(volume.data.shape, volume.affine)
     expected = transform(MOTION, volume)
     np.testing.assert_allclose(rigid.to_matrix(MOTION, centre), expected, atol=1e-12)
-    np.testing.assert_allclose(rigid.to_motion(expected, centre), MOTION, atol=1e-12)
+    np.testing.assert_allclose(described(expected, centre)[0], MOTION, atol=1e-12)
 
 
 def test_framewise_displacement_counts_rotations_at_50_mm():
-    after = (1.1, -0.2, 0.0, 0.01, 0.0, -0.002)
-    assert rigid.framewise_displacement((1, 0, 0, 0, 0, 0), after) == pytest.approx(0.9)
+    after = rigid.to_matrix((1.1, -0.2, 0.0, 0.01, 0.0, -0.002), np.ones(3))
+    assert described(after, np.ones(3), (1.0, *[0.0] * 5))[1] == pytest.approx(0.9)
 
 
 @pytest.mark.parametrize("dtype", ["int16", "uint16", "float32", "float64", ">i2", "uint8"])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from nibabel.affines import voxel_sizes
@@ -11,7 +12,9 @@ from rtdecode.compiled import (
     VOXEL_TYPES,
     aligned_zeros,
     as_voxels,
+    at,
     helper,
+    inlined,
     kernel,
     reads,
     writes,
@@ -28,6 +31,8 @@ MIN_HALVED_AT_FINEST = 40
 _KEEP = (1.0, 0.0, 0.0)
 _SMOOTH = (0.375, 0.25, 0.0625)
 _HALVE = (0.28, 0.25, 0.11)
+
+_Taps = tuple[Any, Any, Any]
 
 
 @dataclass(frozen=True)
@@ -122,45 +127,44 @@ def _sum(one: float, other: float) -> np.float32:
     return np.float32(np.int32(np.int32(one) + np.int32(other)))
 
 
-@helper
-def _filter_rows(rows: Floats, width: int, taps: Floats, out: Floats) -> None:
-    """Filter across rows `width` apart; `rows` starts two rows before `out`."""
-    a, b, c, d, e = rows, rows[width:], rows[2 * width :], rows[3 * width :], rows[4 * width :]
-    centre, near, far = taps[0], taps[1], taps[2]
-    for i in range(len(out)):
-        out[i] = centre * c[i] + near * (b[i] + d[i]) + far * (a[i] + e[i])
+@inlined
+def _taps(row: Floats) -> _Taps:
+    return row[0], row[1], row[2]
 
 
-@helper
-def _halve_line(line: Floats, taps: Floats, out: Floats) -> None:
-    """Filter along a line and keep every other sample; `line` starts two before `out`."""
-    centre, near, far = taps[0], taps[1], taps[2]
+@inlined
+def _copy(row: Floats, out: Floats) -> None:
     for i in range(len(out)):
-        j = 2 * i
-        out[i] = (
-            centre * line[j + 2]
-            + near * (line[j + 1] + line[j + 3])
-            + far * (line[j] + line[j + 4])
-        )
+        out[i] = row[i]
+
+
+@inlined
+def _filter(samples: Floats, first: int, step: int, apart: int, taps: _Taps, out: Floats) -> None:
+    """Filter every `step`th sample from `first` on, with the neighbours that lie so far `apart`."""
+    for i in range(len(out)):
+        middle = first + step * i
+        near = at(samples, middle - apart) + at(samples, middle + apart)
+        far = at(samples, middle - 2 * apart) + at(samples, middle + 2 * apart)
+        out[i] = taps[0] * at(samples, middle) + taps[1] * near + taps[2] * far
 
 
 @helper
 def _filter_down(
-    plane: Floats, width: int, taps: Floats, step: int, first: int, out: Floats
+    plane: Floats, width: int, taps: _Taps, step: int, first: int, out: Floats
 ) -> None:
     """Filter across the rows of a plane that has two spare ones at each end."""
     top, bottom = plane[2 * width :], plane[len(plane) - 3 * width :]
-    for i in range(width):
-        plane[i] = plane[width + i] = top[i]
-        bottom[width + i] = bottom[2 * width + i] = bottom[i]
+    for spare in range(2):
+        _copy(top, plane[spare * width :][:width])
+        _copy(bottom, bottom[(1 + spare) * width :][:width])
     run = len(out) if step == 1 else width
     for row in range(len(out) // run):
-        _filter_rows(plane[(first + 2 * row) * width :], width, taps, out[row * run :][:run])
+        _filter(top, (first + 2 * row) * width, 1, width, taps, out[row * run : (row + 1) * run])
 
 
 @helper
 def _filter_along(
-    lines: Floats, width: int, taps: Floats, step: int, first: int, out: Floats
+    lines: Floats, width: int, taps: _Taps, step: int, first: int, out: Floats
 ) -> None:
     """Filter along the rows that start at `lines[2]`.
 
@@ -169,21 +173,23 @@ def _filter_along(
     """
     n_columns, last = (width + step - 1) // step, width - 1
     if step == 1:
-        _filter_rows(lines, 1, taps, out)
+        _filter(lines, 2, 1, 1, taps, out)
     else:
         run = n_columns if width % 2 else len(out)
         for row in range(len(out) // run):
-            _halve_line(lines[first + row * width :], taps, out[row * run :][:run])
-    centre, near, far = taps[0], taps[1], taps[2]
+            _filter(lines, 2 + first + row * width, 2, 1, taps, out[row * run : (row + 1) * run])
+    centre, near, far = taps
     for column in range(n_columns):
         c = first + step * column
         if 2 <= c <= last - 2:
             continue
         a, b, d, e = max(c - 2, 0), max(c - 1, 0), min(c + 1, last), min(c + 2, last)
         for row in range(len(out) // n_columns):
-            line = lines[2 + row * width :]
-            out[row * n_columns + column] = (
-                centre * line[c] + near * (line[b] + line[d]) + far * (line[a] + line[e])
+            start = 2 + row * width
+            out[np.uint64(row * n_columns + column)] = (
+                centre * at(lines, start + c)
+                + near * (at(lines, start + b) + at(lines, start + d))
+                + far * (at(lines, start + a) + at(lines, start + e))
             )
 
 
@@ -211,5 +217,5 @@ def _reduce(
         d, e = planes[min(k + 1, last)], planes[min(k + 2, last)]
         for i in range(area):
             plane[i] = centre * _sum(c[i], 0) + near * _sum(b[i], d[i]) + far * _sum(a[i], e[i])
-        _filter_down(rows[0], width, taps[1], steps[1], firsts[1], lines)
-        _filter_along(rows[1], width, taps[2], steps[2], firsts[2], results[kept])
+        _filter_down(rows[0], width, _taps(taps[1]), steps[1], firsts[1], lines)
+        _filter_along(rows[1], width, _taps(taps[2]), steps[2], firsts[2], results[kept])

@@ -2,7 +2,7 @@
 
 It reads a table with a column for each point of the reference and these rows:
 
-    0-2   position, mm
+    0-2   its indices in the reference's image
     3-5   what linear interpolation along each axis adds, per f (1 - f) at a fraction f
     6-8   the same, per f (1 - f) (1 - 2 f)
     9-14  change of intensity with each of three shifts and three rotations
@@ -11,24 +11,26 @@ It reads a table with a column for each point of the reference and these rows:
 """
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
 
-from rtdecode.arrays import Array, Floats, Ints
-from rtdecode.compiled import at_byte, helper, kernel, reads, writes
+from rtdecode.arrays import Floats
+from rtdecode.compiled import BATCH, at, batch, clip, helper, inlined, kernel, reads, steps, writes
 
-CURVATURE, SKEW, DESIGN, INTENSITY = 3, 6, 9, 15
+DESIGN, INTENSITY = 9, 15
 N_RIGID = 6
 LEVER_MM = 64.0  # Rotations are solved for as arcs of this radius, to be on a par with shifts.
 
-# Rows of the scratch array, which has a column a point and starts as ones.
-_VALUE, _INSIDE, _MODEL, _RESIDUAL, _WEIGHT, _BLUR, _PRODUCT, _ONES, _FRACTION = range(9)
-N_SCRATCH = _FRACTION + 3
+# Rows of the scratch array, which has a column a point. A row serves again once it is used up.
+_VALUE, _INSIDE, _MODEL, _BLUR = range(4)
+_RESIDUAL, _WEIGHT = _MODEL, _BLUR
+N_SCRATCH = 4
 
-# Rows of the state array: the pose (4), the mixture, the step, table to image (3), and the factor
-# of the normal matrix, which serves from volume to volume while the head is quiet.
-MIXTURE, _STEP, _MATRIX, _FACTOR = 4, 5, 6, 9
+# Rows of the state array: the pose (4), the mixture, the step, each point's shift in the image (3),
+# and the factor of the normal matrix, which serves from volume to volume while the head is quiet.
+MIXTURE, _STEP, _SHIFT, _FACTOR = 4, 5, 6, 9
 
 # The weight falls to a quarter at this many mean absolute residuals. A tighter limit also rejects
 # the strongest edges, which show a movement first, and the estimate then clings to its start.
@@ -37,6 +39,8 @@ _STALE_FACTOR_MM = 0.5
 _STALE_FACTOR_STEPS = 4
 _MAX_STEP_MM = 12.0
 _MIN_IN_VIEW = 0.08  # A share of the points; fewer might fit by chance.
+
+_Axis = tuple[Any, Any, Any, Any, Any, Any]  # A row of the shift, the last index, and the margin.
 
 
 @helper
@@ -48,93 +52,107 @@ def _dot(a: Floats, b: Floats) -> float:
 
 
 @helper
-def _multiply(a: Floats, b: Floats, out: Floats) -> None:
-    for p in range(len(out)):
-        out[p] = a[p] * b[p]
+def _weighted_dot(weights: Floats, a: Floats, b: Floats) -> float:
+    total = np.float32(0)
+    for p in range(len(a)):
+        total += weights[p] * a[p] * b[p]
+    return np.float64(total)
+
+
+@inlined
+def _axis(image: Floats, geometry: Floats, state: Floats, axis: int) -> _Axis:
+    shift, single = state[_SHIFT + axis], np.float32
+    last, margin = single(image.shape[axis] - 1), single(geometry[axis, 4])
+    return single(shift[0]), single(shift[1]), single(shift[2]), single(shift[3]), last, margin
+
+
+@inlined
+def _locate(index: Any, point: tuple[Any, Any, Any], axis: _Axis) -> tuple[Any, Any, Any]:
+    """A point's cell and fraction along one axis, and its weight, which fades near the ends.
+
+    The shift is small, so single precision loses less of it than it would of the position.
+    """
+    a, b, c, d, last, margin = axis
+    zero, one = np.float32(0), np.float32(1)
+    shift = a * point[0] + b * point[1] + c * point[2] + d
+    position = index + shift
+    cell = np.floor(clip(position, zero, max(last - one, zero)))
+    # The whole number keeps the compiler from adding in another order.
+    fraction = clip(shift + np.float32(np.int32(index - cell)), zero, min(last, one))
+    depth = position if position < last - position else last - position
+    return np.int32(cell), fraction, clip(depth - margin, zero, one)
+
+
+@inlined
+def _blur(fraction: Any, curvature: Any, skew: Any) -> Any:
+    """The error of linear interpolation, as the reference predicts it. It would bias the pose."""
+    ahead = np.float32(1) - fraction
+    return fraction * ahead * (curvature + (ahead - fraction) * skew)
 
 
 @helper
-def _locate(
-    table: Floats,
-    image: Floats,
-    axis: int,
-    row: Floats,
-    margin: float,
-    scratch: Floats,
-    offsets: Ints,
-) -> None:
-    """Find each point's cell and fraction along one axis, and fade the points near its ends."""
-    x, y, z = table[0], table[1], table[2]
-    fraction, inside, blur = scratch[_FRACTION + axis], scratch[_INSIDE], scratch[_BLUR]
-    a, b, c, d = row[0], row[1], row[2], row[3]
-    last, stride = image.shape[axis] - 1.0, np.float64(image.strides[axis])
-    for p in range(len(x)):
-        position = a * x[p] + b * y[p] + c * z[p] + d
-        clamped = min(position, last) if position > 0 else 0.0
-        cell = np.floor(min(clamped, max(last - 1, 0.0)))
-        offsets[p] += np.int32(cell * stride)  # Unlike int64, this vectorises.
-        fraction[p] = clamped - cell
-        inside[p] *= np.float32(min(max(min(position, last - position) - margin, 0.0), 1.0))
-    curvature, skew = table[CURVATURE + axis], table[SKEW + axis]
-    for p in range(len(x)):
-        # The reference foretells the interpolation's error, which would bias the estimate.
-        ahead = np.float32(1) - fraction[p]
-        blur[p] += fraction[p] * ahead * (curvature[p] + (ahead - fraction[p]) * skew[p])
-
-
-@helper
-def _gather(image: Floats, offsets: Ints, scratch: Floats) -> None:
-    """Trilinear interpolation in the cells that `_locate` found."""
-    values, u, v, w = (
-        scratch[_VALUE],
-        scratch[_FRACTION],
-        scratch[_FRACTION + 1],
-        scratch[_FRACTION + 2],
-    )
-    di = image.strides[0] * (image.shape[0] > 1)
-    dj = image.strides[1] * (image.shape[1] > 1)
-    dk = image.strides[2] * (image.shape[2] > 1)
-    for p in range(len(values)):
-        near, far = offsets[p], offsets[p] + dk
-        a, b = at_byte(image, near), at_byte(image, near + dj)
-        c, d = at_byte(image, far), at_byte(image, far + dj)
-        a += u[p] * (at_byte(image, near + di) - a)
-        b += u[p] * (at_byte(image, near + dj + di) - b)
-        c += u[p] * (at_byte(image, far + di) - c)
-        d += u[p] * (at_byte(image, far + dj + di) - d)
-        a += v[p] * (b - a)
-        c += v[p] * (d - c)
-        values[p] = a + w[p] * (c - a)
-
-
-@helper
-def _fill(row: Array, value: int) -> None:
-    for p in range(len(row)):
-        row[p] = value
+def _interpolate(
+    table: Floats, image: Floats, geometry: Floats, state: Floats, scratch: Floats
+) -> float:
+    """Fill in the points' values, blur and being inside. Returns how many are inside."""
+    first, second = _axis(image, geometry, state, 0), _axis(image, geometry, state, 1)
+    third, (di, dj, dk) = _axis(image, geometry, state, 2), steps(image)
+    u, v, w, found = batch(np.float32), batch(np.float32), batch(np.float32), batch(np.float32)
+    offsets, n_inside = batch(np.int32), np.float32(0)
+    for start in range(0, table.shape[1], BATCH):
+        x, y, z = table[0][start:], table[1][start:], table[2][start:]
+        inside, n_points = scratch[_INSIDE][start:], min(BATCH, len(x))
+        for p in range(n_points):
+            point = x[p], y[p], z[p]
+            i, u[p], weight_i = _locate(x[p], point, first)
+            j, v[p], weight_j = _locate(y[p], point, second)
+            k, w[p], weight_k = _locate(z[p], point, third)
+            offsets[p] = i * np.int32(di) + j * np.int32(dj) + k * np.int32(dk)
+            inside[p] = weight_i * weight_j * weight_k
+            n_inside += inside[p]
+        for p in range(n_points):
+            near, far = offsets[p], offsets[p] + dk
+            a, b, c, d = at(image, near), at(image, near + dj), at(image, far), at(image, far + dj)
+            a += u[p] * (at(image, near + di) - a)
+            b += u[p] * (at(image, near + dj + di) - b)
+            c += u[p] * (at(image, far + di) - c)
+            d += u[p] * (at(image, far + dj + di) - d)
+            a += v[p] * (b - a)
+            c += v[p] * (d - c)
+            found[p] = a + w[p] * (c - a)
+        values, blur = scratch[_VALUE][start:], scratch[_BLUR][start:]
+        cu, cv, cw = table[3][start:], table[4][start:], table[5][start:]
+        su, sv, sw = table[6][start:], table[7][start:], table[8][start:]
+        for p in range(n_points):
+            values[p] = found[p]
+            blur[p] = (
+                _blur(u[p], cu[p], su[p]) + _blur(v[p], cv[p], sv[p]) + _blur(w[p], cw[p], sw[p])
+            )
+    return np.float64(n_inside)
 
 
 @helper
 def _compare(table: Floats, mixture: Floats, scale: float, scratch: Floats) -> float:
-    """Fill in the model and the residuals. Returns the scale that was divided out, or 0.
+    """Fill in the residuals. Returns the scale that was divided out, or 0.
 
     A scale of 0 is fitted here, but only that once: it is not robust, as the mixture is.
     """
-    values, model, residuals = scratch[_VALUE], scratch[_MODEL], scratch[_RESIDUAL]
-    blur, product = scratch[_BLUR], scratch[_PRODUCT]
-    _fill(model, 0)
+    values, inside, blur = scratch[_VALUE], scratch[_INSIDE], scratch[_BLUR]
+    model, residuals = scratch[_MODEL], scratch[_RESIDUAL]
+    for p in range(len(model)):
+        model[p] = 0
     for term in range(len(mixture)):
         row, amount = table[INTENSITY + term], np.float32(mixture[term])
         for p in range(len(model)):
             model[p] += amount * row[p]
     if scale == 0:
-        _multiply(scratch[_INSIDE], model, product)
-        scale = _dot(product, values) / _dot(product, model)
+        scale = _weighted_dot(inside, model, values) / _weighted_dot(inside, model, model)
     if not 1e-30 < scale < 1e30:
         return 0.0
     factor = np.float32(1 / scale)
     for p in range(len(model)):
         values[p] = values[p] * factor - blur[p]
-        residuals[p] = values[p] - model[p]
+        residuals[p] = values[p] - residuals[p]
     return scale
 
 
@@ -146,7 +164,8 @@ def _weigh(scratch: Floats, n_inside: float) -> None:
     for _ in range(4):
         total, limit = np.float32(0), np.float32(2.5 * spread)
         for p in range(len(weights)):
-            total += inside[p] * min(abs(residuals[p]), limit)
+            size = abs(residuals[p])
+            total += inside[p] * (size if size < limit else limit)
         spread = max(float(total) / n_inside, 1e-4)
     factor, one = np.float32(1 / (_OUTLIER_SCALES * spread)), np.float32(1)
     for p in range(len(weights)):
@@ -158,11 +177,9 @@ def _weigh(scratch: Floats, n_inside: float) -> None:
 @helper
 def _factorise(table: Floats, scratch: Floats, lower: Floats) -> None:
     """The Cholesky factor of the weighted normal matrix, damped where the image says little."""
-    product = scratch[_PRODUCT]
     for i in range(len(lower)):
-        _multiply(scratch[_WEIGHT], table[DESIGN + i], product)
         for j in range(i + 1):
-            lower[i, j] = _dot(product, table[DESIGN + j])
+            lower[i, j] = _weighted_dot(scratch[_WEIGHT], table[DESIGN + i], table[DESIGN + j])
     rigid_damping = 1e-4 * (lower[0, 0] + lower[1, 1] + lower[2, 2]) + 1e-9
     other_damping = 1e-5 * lower[N_RIGID, N_RIGID] + 1e-9
     for i in range(len(lower)):
@@ -176,10 +193,11 @@ def _factorise(table: Floats, scratch: Floats, lower: Floats) -> None:
 
 @helper
 def _solve(table: Floats, scratch: Floats, lower: Floats, step: Floats) -> None:
-    product = scratch[_PRODUCT]
-    _multiply(scratch[_WEIGHT], scratch[_RESIDUAL], product)
+    residuals, weights = scratch[_RESIDUAL], scratch[_WEIGHT]
+    for p in range(len(residuals)):
+        residuals[p] *= weights[p]
     for i in range(len(step)):
-        rest = _dot(product, table[DESIGN + i])
+        rest = _dot(residuals, table[DESIGN + i])
         for j in range(i):
             rest -= lower[i, j] * step[j]
         step[i] = rest / lower[i, i]
@@ -206,32 +224,24 @@ def _move(pose: Floats, step: Floats, length_mm: float) -> None:
 
 @helper
 def _correlation(table: Floats, scratch: Floats, n_inside: float) -> float:
-    inside, product = scratch[_INSIDE], scratch[_PRODUCT]
-    reference, values = table[INTENSITY], scratch[_VALUE]
+    inside, reference, values = scratch[_INSIDE], table[INTENSITY], scratch[_VALUE]
     sum_a, sum_b = _dot(inside, reference), _dot(inside, values)
-    _multiply(inside, reference, product)
-    aa = _dot(product, reference) - sum_a * sum_a / n_inside
-    ab = _dot(product, values) - sum_a * sum_b / n_inside
-    _multiply(inside, values, product)
-    bb = _dot(product, values) - sum_b * sum_b / n_inside
+    aa = _weighted_dot(inside, reference, reference) - sum_a * sum_a / n_inside
+    ab = _weighted_dot(inside, reference, values) - sum_a * sum_b / n_inside
+    bb = _weighted_dot(inside, values, values) - sum_b * sum_b / n_inside
     return min(ab / math.sqrt(aa * bb), 1.0) if min(aa, bb) > 1e-5 * n_inside else 0.0
 
 
 @helper
-def _interpolate(
-    table: Floats, image: Floats, geometry: Floats, state: Floats, scratch: Floats, offsets: Ints
-) -> None:
-    _fill(scratch[_INSIDE], 1)
-    _fill(scratch[_BLUR], 0)
-    _fill(offsets, 0)
+def _place(to_frame: Floats, geometry: Floats, state: Floats) -> None:
+    """From a point's indices to how far the pose moves it, in samples of the image."""
     for axis in range(3):
-        row = state[_MATRIX + axis]
         for j in range(4):
-            row[j] = 0
+            total = -1.0 if j == axis else 0.0
             for k in range(4):
-                row[j] += geometry[axis, k] * state[k, j]
-        _locate(table, image, axis, row, geometry[axis, 4], scratch, offsets)
-    _gather(image, offsets, scratch)
+                for m in range(4):
+                    total += geometry[axis, k] * state[k, m] * to_frame[m, j]
+            state[_SHIFT + axis, j] = total
 
 
 @helper
@@ -260,23 +270,24 @@ def new_state(table: Floats, pose: Floats) -> Floats:
 
 @kernel(
     (
-        *(reads("float32", 2), reads("float32", 3, "A"), reads("float64", 2)),
-        *(writes("float64", 2), writes("float32", 2), writes("int32", 1)),
-        *(numba.int64, numba.float64),
+        *(reads("float32", 2), reads("float64", 2), reads("float32", 3, "A"), reads("float64", 2)),
+        *(writes("float64", 2), writes("float32", 2), numba.int64, numba.float64),
     ),
     allocates=False,
 )
 def descend(
     table: Floats,
+    to_frame: Floats,
     image: Floats,
     geometry: Floats,
     state: Floats,
     scratch: Floats,
-    offsets: Ints,
     max_steps: int,
     tolerance_mm: float,
 ) -> tuple[float, float, float]:
     """Improve `state` in place. `geometry` has a row an axis: world to index, then the margin.
+
+    `to_frame` takes the table's indices to the millimetres that the pose starts from.
 
     Returns the fit, the image's intensity over the table's, and the last step's length in mm.
     The first two are 0 if the image is blank or out of view.
@@ -284,10 +295,10 @@ def descend(
     mixture = state[MIXTURE][: len(table) - INTENSITY]
     length_mm = scale = n_inside = 0.0
     for done in range(max(max_steps, 1)):
-        _interpolate(table, image, geometry, state, scratch, offsets)
-        n_inside = _dot(scratch[_INSIDE], scratch[_ONES])
+        _place(to_frame, geometry, state)
+        n_inside = _interpolate(table, image, geometry, state, scratch)
         scale = _compare(table, mixture, scale, scratch)
-        if scale == 0 or n_inside < _MIN_IN_VIEW * len(offsets):
+        if scale == 0 or n_inside < _MIN_IN_VIEW * table.shape[1]:
             return 0.0, 0.0, math.inf
         _weigh(scratch, n_inside)
         if done == max_steps:
@@ -298,9 +309,9 @@ def descend(
         length_mm = _improve(table, scratch, state, stale)
         if length_mm < tolerance_mm:
             break
-    product, reference = scratch[_PRODUCT], table[INTENSITY]
-    _multiply(scratch[_WEIGHT], reference, product)
-    level = _dot(product, scratch[_VALUE]) / _dot(product, reference)
+    weights, reference = scratch[_WEIGHT], table[INTENSITY]
+    level = _weighted_dot(weights, reference, scratch[_VALUE])
+    level /= _weighted_dot(weights, reference, reference)
     if not level > 0:
         return 0.0, 0.0, math.inf
     for term in range(len(mixture)):

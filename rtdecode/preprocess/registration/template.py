@@ -1,12 +1,12 @@
 """What registration needs of one level of the reference, worked out once."""
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
 
 from rtdecode.arrays import Floats, Ints
 from rtdecode.compiled import aligned_zeros
+from rtdecode.per_volume import per_volume
 from rtdecode.preprocess.registration import solver
 from rtdecode.preprocess.registration.pyramid import Level
 
@@ -14,7 +14,7 @@ MIN_THROUGH_PLANE = 5  # Fewer slices cannot show motion across them.
 POINTS_PER_SHADING_TERM = 100
 
 
-@dataclass(frozen=True, eq=False)
+@per_volume
 class Estimate:
     """The solver's state, and how well it fits.
 
@@ -54,13 +54,12 @@ class Template:
         if len(chosen) < 10 * POINTS_PER_SHADING_TERM:
             degree = min(degree, int(len(chosen) >= 4 * POINTS_PER_SHADING_TERM))
         shading = intensity * _polynomials(points, degree)
-        rows = [points, curvature, skew, rigid, intensity, curvature.sum(axis=0), shading]
+        rows = [indices, curvature, skew, rigid, intensity, curvature.sum(axis=0), shading]
         table = np.vstack(rows if degree else rows[:5])
         self._table = aligned_zeros(table.shape)
         self._table[:] = table
         self._scratch = aligned_zeros((solver.N_SCRATCH, len(chosen)))
-        self._scratch += 1
-        self._offsets = aligned_zeros((len(chosen),), "int32")
+        self._to_frame = np.linalg.inv(to_image)
 
     def register(self, level: Level, pose: Floats, max_steps: int, tolerance_mm: float) -> Estimate:
         """Descend from `pose`; with no steps, only measure the fit and gain there."""
@@ -75,11 +74,11 @@ class Template:
     ) -> Estimate:
         fit, intensity, step_mm = solver.descend.run(
             self._table,
+            self._to_frame,
             level.image,
             level.geometry,
             state,
             self._scratch,
-            self._offsets,
             max_steps,
             tolerance_mm,
         )

@@ -27,17 +27,23 @@ class RunClock:
     def __init__(self, tr_s: float, started_at: float, heard_at: float) -> None:
         self.tr_s = tr_s
         self.heard_at = heard_at
-        self._starts = deque([started_at], maxlen=_N_RECENT)
+        # Each start that no later one undercuts, by its count of arrivals. The first is the least.
+        self._starts = deque([(0, started_at)])
 
     def observe(self, volume: int, arrived_at: float) -> bool:
         """Note an arrival (a dummy scan's number is negative); is it more than a TR overdue?"""
         start = start_implied_by(volume, arrived_at, self.tr_s)
-        self._starts.append(start)
+        starts, count = self._starts, self._starts[-1][0] + 1
+        while starts and starts[-1][1] >= start:
+            starts.pop()
+        starts.append((count, start))
+        if starts[0][0] <= count - _N_RECENT:
+            starts.popleft()
         self.heard_at = max(self.heard_at, arrived_at)
-        return start - min(self._starts) > self.tr_s
+        return start - starts[0][1] > self.tr_s
 
     def run_time_s(self, clock_s: float) -> float:
-        return clock_s - min(self._starts)
+        return clock_s - self._starts[0][1]
 
     def is_silent(self) -> bool:
         """Whether the scan may be over. A folder never says so: its files just stop coming."""

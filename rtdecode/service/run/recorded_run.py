@@ -97,7 +97,7 @@ class RecordedRun:
         decision = self._decide(volume)
         latency_s = max(time.perf_counter() - complete_at, 0.0)
         late = late or (tr_s is not None and latency_s > tr_s)
-        latency_ms = round(latency_s * 1e3, 3)
+        latency_ms = round(latency_s * 1e6) / 1e3
         try:
             self._emit(decision | {"latency_ms": latency_ms, "late": late})
         except (ValueError, TypeError) as error:

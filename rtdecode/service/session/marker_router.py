@@ -91,6 +91,8 @@ class MarkerRouter:
 
     def release(self, run: RecordedRun, clock: RunClock) -> None:
         """A volume of this run has come, so it gets the markers that have waited for it."""
+        if not self.waiting:
+            return
         waiting = list(self.waiting.values())
         for_next = [r for r in waiting if r.run == NEXT_RUN and run.position > 0]
         if len(for_next) == len(self.waiting):

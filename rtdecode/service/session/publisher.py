@@ -17,6 +17,8 @@ from protocols.wire.messages import (
 from rtdecode.service.operator.terminal import Terminal
 
 _HEARTBEAT_S = 0.5
+# ZeroMQ's own thread and the subscriber still have to run, and may need this processor.
+_HEAD_START_S = 0.0005
 
 
 class Publisher:
@@ -33,6 +35,8 @@ class Publisher:
         topic, body = encode(message)
         self._socket.send(topic, zmq.SNDMORE)
         self._socket.send(body)
+        if message["type"] == "decision" and not message.get("late"):
+            time.sleep(_HEAD_START_S)
         self._terminal.show(message)
         if message["type"] == "alarm":
             self.alarms.append(message)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from protocols.settings.scanner import ScannerSettings
+from rtdecode.per_volume import per_volume
 from rtdecode.sources.folder.blank import BlankTails
 from rtdecode.sources.folder.skips import Skips
 from rtdecode.sources.source import Notice
@@ -25,7 +26,7 @@ _MAX_RETRIES = 4096
 _NEVER_WHOLE = 4
 
 
-@dataclass(frozen=True)
+@per_volume
 class Read:
     """A volume whose files no longer change. If `spoiled`, they were never written to the end."""
 

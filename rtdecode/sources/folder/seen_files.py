@@ -53,10 +53,10 @@ class SeenFiles:
 
     def is_old(self, path: str, status: os.stat_result, now: float) -> bool:
         """Whether the file was seen unchanged a while ago, here or in another directory."""
-        return any(
-            key in self._older or self._seen_at.get(key, now) <= now - _SETTLED_S
-            for key in _keys(path, status)
-        )
+        for key in _keys(path, status):
+            if key in self._older or self._seen_at.get(key, now) <= now - _SETTLED_S:
+                return True
+        return False
 
 
 def _keys(path: str, status: os.stat_result) -> tuple[int, int]:
