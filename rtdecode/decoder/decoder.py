@@ -113,13 +113,17 @@ def _by_batch(matrix: sparse.csr_array) -> tuple[Ints, Floats]:
     rows = np.repeat(np.arange(len(lengths)), lengths)
     places = rows // BATCH, np.arange(len(rows)) - matrix.indptr[rows], rows % BATCH
     shape = math.ceil(len(lengths) / BATCH), lengths.max(), BATCH
-    columns, weights = np.zeros(shape, np.uint32), np.zeros(shape, np.float32)
+    columns = np.zeros(shape, np.uint16 if matrix.shape[1] <= 2**16 else np.uint32)
+    weights = np.zeros(shape, np.float32)
     columns[places], weights[places] = matrix.indices, matrix.data
     return columns, weights
 
 
 @kernel(
-    (reads("uint32", 3), reads("float32", 3), *[reads("float32", 1)] * 3, writes("float32", 1)),
+    *[
+        (reads(name, 3), reads("float32", 3), *[reads("float32", 1)] * 3, writes("float32", 1))
+        for name in ("uint16", "uint32")
+    ],
     allocates=False,
     exact=True,
 )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from rtdecode.sources.cadence import Cadence
 from rtdecode.sources.order import QueuedVolume, VolumeQueue
+from rtdecode.sources.pace import Pace
 from rtdecode.sources.source import Notice, SeriesEnd, SourceEvent
 
 STALL_TRS = 2.5
@@ -23,6 +24,7 @@ _VOLUMES_IN_MEMORY = 8
 class _Track:
     queue: VolumeQueue
     cadence: Cadence = field(default_factory=Cadence)
+    pace: Pace = field(default_factory=Pace)
     n_offered: int = 0
     n_in_a_row: int = 0
     # How many volumes in a row show that this series is now the scanner's run.
@@ -90,6 +92,8 @@ class Sequencer:
             offered.drop_voxels()
         track.n_offered += 1
         track.n_in_a_row += 1
+        if timely:
+            track.pace.add(offered.arrived_at)
         if track is self._live:
             self._note_overlaps(track)
             tr_s = self.tr_s or track.queue.tr_s
@@ -163,6 +167,10 @@ class Sequencer:
             return min((self._ready_at(track) for track in self._rivals()), default=math.inf)
         stalled_at = math.inf if live.stalled else self._stalled_at(live)
         return min(live.queue.due_at(self._tr_s(live)), self._ends_at(live), stalled_at)
+
+    def sleep_s(self, now: float) -> float:
+        """How long until the live series' next volume is due. See `Pace`."""
+        return self._live.pace.sleep_s(now) if self._live else math.inf
 
     def _track(self, series: str, now: float) -> _Track:
         if series not in self._tracks:

@@ -60,7 +60,9 @@ class SocketSource(ABC):
 
     def timeout_s(self) -> float:
         """See `Source.timeout_s`."""
-        return min(max(self._sequencer.next_event_at() - self._clock(), 0.0), LONGEST_WAIT_S)
+        now = self._clock()
+        due_s = max(self._sequencer.next_event_at() - now, 0.0)
+        return min(due_s, self._sequencer.sleep_s(now), LONGEST_WAIT_S)
 
     def poll(self) -> Iterator[SourceEvent]:
         """See `Source.poll`."""

@@ -78,7 +78,7 @@ class Assembler:
         name = path.name.lower()
         if name.startswith("."):
             raise Skipped("it is a hidden or temporary file")
-        if name.endswith(nifti.SUFFIXES) and not self._is_misnamed_dicom(path):
+        if name.endswith(nifti.SUFFIXES) and not (name.endswith(".img") and _has_preamble(path)):
             return self._nifti.read(path)
         if name.endswith(parrec.SUFFIXES):
             return parrec.read_parrec(path, self._settings)
@@ -101,10 +101,9 @@ class Assembler:
             self._dicom = DicomReader(self._settings)
         return self._dicom.read(path, content)
 
-    @staticmethod
-    def _is_misnamed_dicom(path: Path) -> bool:
-        is_img = path.name.lower().endswith(".img")
-        return is_img and files.read_bytes(path, _PREAMBLE_BYTES).endswith(b"DICM")
+
+def _has_preamble(path: Path) -> bool:
+    return files.read_bytes(path, _PREAMBLE_BYTES).endswith(b"DICM")
 
 
 def _is_dicom(start: bytes) -> bool:

@@ -4,11 +4,12 @@ import json
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from rtdecode.decoder import ecoc
 from rtdecode.decoder.calibration import Calibration
 from rtdecode.decoder.classifiers import LinearClassifier
-from rtdecode.decoder.decoder import FeatureStream
+from rtdecode.decoder.decoder import FeatureStream, _by_batch, _standardise
 from rtdecode.preprocess import rest_baseline
 from rtdecode.preprocess.deconvolution import Deconvolver
 from rtdecode.record.journal import to_line
@@ -79,6 +80,17 @@ def test_features_are_smoothed_as_scipy_would(trained):
     np.testing.assert_allclose(stream.projected, decoder.baseline.unmixing @ values, rtol=1e-4)
     with pytest.raises(ValueError, match="samples for"):
         stream.step(samples[1:])
+
+
+@pytest.mark.parametrize("n_voxels", [900, 70_000])
+def test_rows_of_any_length_are_smoothed_as_scipy_would(n_voxels):
+    rng = np.random.default_rng(0)
+    places = rng.integers(0, 300, 1500), rng.integers(0, n_voxels, 1500)
+    matrix = sparse.csr_array((rng.random(1500, np.float32), places), shape=(301, n_voxels))
+    samples, values = rng.random(n_voxels, np.float32), np.empty(301, np.float32)
+    centre, spread = 1 + rng.random((2, 301), np.float32)
+    _standardise.run(*_by_batch(matrix), centre, spread, samples, values)
+    np.testing.assert_allclose(values, (matrix @ samples - centre) / spread, atol=1e-6)
 
 
 def test_the_rest_baselines_kernels_are_a_kalman_filter():

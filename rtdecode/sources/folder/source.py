@@ -95,8 +95,10 @@ class FolderSource:
         if self._unread or self._searching:
             return 0.0
         due_at = min(self._sequencer.next_event_at(), self._intake.next_retry_at())
-        due_at = min(due_at, self._tr_check.next_due_at())
-        return min(max(due_at - self._clock(), 0.0), LONGEST_WAIT_S)
+        due_at, now = min(due_at, self._tr_check.next_due_at()), self._clock()
+        # Staying awake would keep the interpreter from a thread that has to find the file.
+        sleep_s = math.inf if self._watcher.needs_thread else self._sequencer.sleep_s(now)
+        return min(max(due_at - now, 0.0), sleep_s, LONGEST_WAIT_S)
 
     def poll(self) -> Iterator[SourceEvent]:
         """See `Source.poll`."""

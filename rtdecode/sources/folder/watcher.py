@@ -36,7 +36,8 @@ class Change(NamedTuple):
 class Watcher:
     """Polls in a thread of its own, since shares send no events and may be slow to answer.
 
-    While `busy` is set, that thread stands back for the work on a volume.
+    While `busy` is set, that thread stands back for the work on a volume. `needs_thread` says
+    that the latest files came through a thread, and not straight from the system.
     """
 
     def __init__(
@@ -51,7 +52,7 @@ class Watcher:
                 "and check that its share is mounted."
             )
         os.scandir(folder).close()
-        self.busy = False
+        self.busy, self.needs_thread = False, True
         self._root = str(folder.resolve())
         self._clock = clock
         self._bell, self._ringer = socket.socketpair()
@@ -82,7 +83,11 @@ class Watcher:
             with suppress(BlockingIOError):
                 self._bell.recv(4096)
             events = self._events.take() if self._events else []
-        happened = [self._found.popleft() for _ in range(len(self._found))]
+        happened: list[Change | Notice] = []
+        while self._found:
+            happened.append(self._found.popleft())
+        if happened or events:
+            self.needs_thread = not (events and self._events and self._events.descriptors())
         for event in events:
             if change := self._change(event):
                 happened.append(change)

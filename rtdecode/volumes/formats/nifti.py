@@ -32,7 +32,8 @@ class NiftiReader:
     def __init__(self, settings: ScannerSettings) -> None:
         self._settings = settings
         self._counters = Counters()
-        self._recent: deque[tuple[Path, str]] = deque(maxlen=_RECENT_FILES)
+        self._recent: deque[Path] = deque(maxlen=_RECENT_FILES)
+        self._recent_series: deque[str] = deque(maxlen=_RECENT_FILES)
 
     def read(self, path: Path) -> list[SeriesVolume]:
         """The volume in a `.nii`, or in the pair that a `.hdr` or `.img` belongs to.
@@ -40,12 +41,13 @@ class NiftiReader:
         Before it come recent files that its name shows to have been put in the wrong series.
         """
         found, earlier = self._read(path), []
-        if all(series != found.series for _, series in self._recent):
-            for other, _ in [pair for pair in self._recent if pair[0].parent == path.parent]:
+        if found.series not in self._recent_series:
+            for other in [other for other in self._recent if other.parent == path.parent]:
                 with suppress(UnreadError):
                     if other != path and self._place(other)[0] == found.series:
                         earlier.append(self._read(other))
-        self._recent.append((path, found.series))
+        self._recent.append(path)
+        self._recent_series.append(found.series)
         return [*earlier, found]
 
     def forget(self, series: str) -> None:
@@ -53,8 +55,9 @@ class NiftiReader:
         self._counters.forget()
 
     def _read(self, path: Path) -> SeriesVolume:
-        text = stem(path)
-        paths = (path,) if ".nii" in path.name[len(text) :].lower() else _pair(path)
+        file_name = path.name
+        text = SUFFIX.sub("", file_name)
+        paths = (path,) if ".nii" in file_name[len(text) :].lower() else _pair(path)
         if _NOT_MAGNITUDE.search(text):
             raise Skipped("its name marks it as a phase image or a single-band reference")
         if _NOT_BOLD.search(text):
