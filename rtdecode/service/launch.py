@@ -24,6 +24,7 @@ from rtdecode.record.layout import SourceKind
 from rtdecode.service.control import Control
 from rtdecode.service.loop import Loop
 from rtdecode.service.operator.terminal import Terminal
+from rtdecode.service.run.clock import service_clock
 from rtdecode.service.run.setup import Setup
 from rtdecode.service.session.marker_router import MarkerRouter
 from rtdecode.service.session.models import Choice, Models
@@ -33,6 +34,7 @@ from rtdecode.service.session.visit_setups import VisitSetups
 from rtdecode.service.storage.archive import Archive
 from rtdecode.service.storage.out_folder import OutFolder
 from rtdecode.service.storage.saver import Saver
+from rtdecode.sources.folder.watcher import Watcher
 from rtdecode.sources.source import Source
 
 _LINGER_MS = 500  # For `run_end` to leave; a stalled subscriber holds up the exit no longer.
@@ -64,10 +66,13 @@ def serve(choice: Choice, connections: Connections, should_stop: Callable[[], bo
         publish = stack.enter_context(_bound(gate, zmq.PUB, connections.publish, "--publish"))
         requests = stack.enter_context(_bound(gate, zmq.ROUTER, connections.control, "--control"))
         folder = stack.enter_context(OutFolder(connections.out))
+        began_at = service_clock()
         with _explained_if_slow():
+            # Watching begins first, since a scan may begin and even end while the kernels compile.
+            watcher = stack.enter_context(_watching(connections))
             models = Models(choice, model, folder)
             setup = models.first_setup
-            source = stack.enter_context(closing(_open_source(connections, setup)))
+            source = stack.enter_context(closing(_open_source(connections, setup, watcher)))
         stack.enter_context(threadpool_limits(1))
 
         addresses = (
@@ -85,7 +90,7 @@ def serve(choice: Choice, connections: Connections, should_stop: Callable[[], bo
         markers = stack.enter_context(closing(MarkerRouter(folder.waiting_markers)))
         archive = Archive(folder)
         kind = connections.source_kind
-        session = Session(setup, kind, archive, markers, publisher, saver, models.visit)
+        session = Session(setup, kind, archive, markers, publisher, saver, models.visit, began_at)
         control = Control(requests, session, models, publisher)
         _greet(connections, setup, console_url)
         if models.visit:
@@ -169,11 +174,22 @@ def _explained_if_slow() -> Iterator[None]:
         timer.cancel()
 
 
-def _open_source(connections: Connections, setup: Setup) -> Source:
-    if connections.source_kind == "folder":
+@contextmanager
+def _watching(connections: Connections) -> Iterator[Watcher | None]:
+    if connections.source_kind != "folder":
+        yield None
+        return
+    with closing(Watcher(Path(connections.source))) as watcher:
+        watcher.start()
+        yield watcher
+
+
+def _open_source(connections: Connections, setup: Setup, watcher: Watcher | None) -> Source:
+    if watcher:
         from rtdecode.sources.folder.source import FolderSource
 
-        return FolderSource(Path(connections.source), setup.protocol.scanner, setup.run_tr_s())
+        folder, scanner = Path(connections.source), setup.protocol.scanner
+        return FolderSource(folder, scanner, setup.run_tr_s(), watcher=watcher)
     if connections.source_kind == "feed":
         from rtdecode.sources.feed import FeedSource
 

@@ -2,6 +2,7 @@
 
 import ast
 import json
+import os
 import re
 import runpy
 import subprocess
@@ -27,6 +28,7 @@ from rtdecode.service.operator.summary import describe
 from rtdecode.service.run.batch import decode_run
 from rtdecode.service.session.models import Choice
 from tests.support import command
+from tests.support.export import nifti_bytes
 from tests.support.in_process import invoke
 from tests.support.messages import PAGE, assert_as_declared, documented
 from tests.support.service import TIMEOUT_S, Service, comparable, free_addresses, read_log
@@ -207,6 +209,29 @@ def test_a_busy_port_and_a_shared_folder_are_one_message_each(service, tmp_path)
         with pytest.raises(InputError, match=words):
             launch.serve(Choice(None, Protocol(), None), connections, should_stop=lambda: True)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_run_that_is_scanned_during_a_slow_start_is_decoded(scan, tmp_path, monkeypatch):
+    (folder := tmp_path / "export").mkdir()
+    out, make_models = tmp_path / "out", launch.Models
+
+    def slowly(*arguments):
+        for number, volume in enumerate(scan.volumes[:4], start=1):
+            (staged := tmp_path / "staged").write_bytes(nifti_bytes(volume))
+            os.utime(staged, (time.time() - 300 + number,) * 2)  # The kernels took five minutes.
+            staged.rename(folder / f"vol_{number}.nii")
+        return make_models(*arguments)
+
+    def n_decisions():
+        logs = out.glob("run-*/decisions.jsonl")
+        return sum(log.read_text().count('"type":"decision"') for log in logs)
+
+    monkeypatch.setattr(launch, "Models", slowly)
+    connections = launch.Connections("folder", str(folder), out, *free_addresses(2))
+    deadline = time.perf_counter() + TIMEOUT_S
+    choice = Choice(None, Protocol(), None)
+    launch.serve(choice, connections, lambda: n_decisions() == 4 or time.perf_counter() > deadline)
+    assert n_decisions() == 4
 
 
 def test_serve_imports_no_offline_library(service):

@@ -39,6 +39,7 @@ class Session:
         publisher: Publisher,
         saver: Saver,
         visit: VisitSetups | None = None,
+        watching_since: float | None = None,
     ) -> None:
         self.setup = setup
         self.visit = visit
@@ -54,7 +55,8 @@ class Session:
         self._began_at = service_clock()
         self._of_other_visits: set[str | None] = set()
         if visit and kind == "folder":
-            self._of_other_visits = visit.visit.finished_elsewhere(_CATCH_UP_S)
+            starting_s = self._began_at - (watching_since or self._began_at)
+            self._of_other_visits = visit.visit.finished_elsewhere(_CATCH_UP_S + starting_s)
         self._follow_plan(archive.latest)
 
     def receive(self, arrival: Arrival) -> None:

@@ -41,7 +41,7 @@ _LONGEST_STALL_S = 3600.0
 class FolderSource:
     """A `Source` that goes from run to run under `folder`, unattended.
 
-    The keyword arguments let a test own time and polling.
+    A `watcher` is its caller's to start. The other keyword arguments let a test own time.
     """
 
     def __init__(
@@ -56,8 +56,8 @@ class FolderSource:
     ) -> None:
         self.tr_s = tr_s
         self._settings, self._clock = settings, clock
-        self._started_at = time_of_day or time.time()
         self._watcher = watcher or Watcher(Path(folder))
+        self._started_at = time_of_day or self._watcher.started_at
         self._intake = Intake(settings)
         self._tr_check = TrCheck()
         self._starts_late: str | None = None

@@ -65,6 +65,7 @@ class Watcher:
         self._closed = self._relist_due = False
         self._thread = threading.Thread(target=self._keep_looking, name="folder", daemon=True)
         self._tree = Tree(self._root, self._report, self._watch, self._pause)
+        self.started_at = time.time()
         self.old_files = self._tree.take_stock()
 
     def start(self) -> None:
@@ -119,6 +120,8 @@ class Watcher:
 
     def close(self) -> None:
         """Stop the thread, unless a dead share has it stuck."""
+        if self._closed:
+            return
         self._closed, self.busy = True, False
         self._hurry.set()
         if self._thread.is_alive():
