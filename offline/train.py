@@ -131,7 +131,8 @@ def _train(
         replace(one, decoder=at_delay(localizer.view(fold.train), one, delay_s))
         for fold, one in zip(folds, fold_fits, strict=True)
     ]
-    outlook = feedback_outlook(localizer, protocol, fold_fits, validation.by_delay[delay_s])
+    block = usual_block(dataset)
+    outlook = feedback_outlook(localizer, protocol, fold_fits, validation.by_delay[delay_s], block)
     fit = replace(fit, decoder=at_delay(localizer, fit, delay_s))
     protocol = override(protocol, training={"delay_s": delay_s})
     localizer = Localizer(dataset, protocol.training)  # Its labels now fit the decoder's delay.
@@ -146,7 +147,6 @@ def _train(
         reactivation = with_live_null(
             reactivation, localizer, fit.decoder, fit.peak_s, protocol.reactivation
         )
-    block = usual_block(dataset)
     stated = protocol.scanner.model_dump(exclude_unset=True)
     model = Model(
         reference=dataset.reference,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from rtdecode.arrays import Floats, Ints
+from rtdecode.arrays import Array, Floats, Ints
 from rtdecode.compiled import BATCH, at, batch, kernel, reads, writes
 from rtdecode.decoder.calibration import Calibration
 from rtdecode.decoder.classifiers import FrozenClassifier
@@ -113,7 +113,7 @@ def _by_batch(matrix: sparse.csr_array) -> tuple[Ints, Floats]:
     rows = np.repeat(np.arange(len(lengths)), lengths)
     places = rows // BATCH, np.arange(len(rows)) - matrix.indptr[rows], rows % BATCH
     shape = math.ceil(len(lengths) / BATCH), lengths.max(), BATCH
-    columns = np.zeros(shape, np.uint16 if matrix.shape[1] <= 2**16 else np.uint32)
+    columns: Array = np.zeros(shape, np.uint16 if matrix.shape[1] <= 2**16 else np.uint32)
     weights = np.zeros(shape, np.float32)
     columns[places], weights[places] = matrix.indices, matrix.data
     return columns, weights

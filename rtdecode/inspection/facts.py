@@ -133,7 +133,13 @@ def _run(path: Path, protocol: Protocol) -> Facts:
         facts |= {"tr_s": run.tr_s, "slice_times_s": first and first.slice_times_s}
         if table := find_events(path):
             facts["events_file"] = table.name
-            events = read_events(table, protocol.events, tr_s=run.tr_s, n_volumes=run.n_volumes)
+            events = read_events(
+                table,
+                protocol.events,
+                tr_s=run.tr_s,
+                n_volumes=run.n_volumes,
+                target=protocol.training.target,
+            )
             facts["events"] = _events(events)
     except InputError as error:
         facts["warnings"].append(str(error))

@@ -1,6 +1,7 @@
 """`convert` and `inspect`, and that neither they nor a model give the participant away."""
 
 import json
+import shutil
 import warnings
 import zipfile
 
@@ -127,6 +128,13 @@ def test_inspect_describes_a_run_a_model_and_a_record(trained, tmp_path, capsys)
     assert facts["run"]["shape"] == facts["model"]["shape"] == list(trained.model.mask.shape)
     assert facts["record"]["model_checksum"] == facts["model"]["checksum"] != ""
     assert sum(facts["record"]["decisions"].values()) == facts["run"]["n_volumes"]
+
+
+def test_inspect_reads_a_table_of_values_as_the_protocols_target(trained, tmp_path):
+    run = shutil.copy(trained.live_run, tmp_path / "rated_bold.nii.gz")
+    (tmp_path / "rated_events.tsv").write_text("onset\tduration\tpain\n10\t8\t1\n30\t8\t4\n")
+    facts = describe(run, Protocol(training={"target": "pain"}))
+    assert sum(facts["events"].values()) == 2
 
 
 def test_inspect_reports_a_run_without_tr_and_escapes_names(tmp_path, capsys):

@@ -83,14 +83,17 @@ def usual_block(dataset: Dataset) -> UsualBlock:
 
 
 def feedback_outlook(
-    localizer: Localizer, protocol: Protocol, fits: Sequence[DecoderFit], held_out: HeldOut
+    localizer: Localizer,
+    protocol: Protocol,
+    fits: Sequence[DecoderFit],
+    held_out: HeldOut,
+    block: UsualBlock,
 ) -> FeedbackOutlook:
     """`fits` are the folds', at the delay of the `held_out` decisions."""
     dataset, settings = localizer.dataset, protocol.feedback
     strengths = np.full(held_out.scores.shape, np.nan)
     variances, models = np.zeros(len(strengths)), []
     stands_out, is_calm = np.zeros((2, len(strengths)), bool)
-    block = usual_block(dataset)
     for fold, fit in enumerate(fits):
         models.append(
             strength_model(

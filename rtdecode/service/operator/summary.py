@@ -120,7 +120,8 @@ def _result(message: ResultMessage) -> str:
         feedback = None if message["type"] == "trial" else message["feedback"]
         if feedback and feedback["signal"] is not None:
             return f"{feedback['source']} {feedback['signal']:.2f}"
-        return "no result"
+        is_hidden = feedback and message["type"] == "block" and message["n_volumes"]
+        return "nothing shown" if is_hidden else "no result"
     return f"{message['label'] or '-'} ({message['confidence']:.2f})"
 
 

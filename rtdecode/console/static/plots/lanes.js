@@ -21,6 +21,7 @@ export function span({ run, latest }) {
 export function drawLanes(state, isLive) {
   const pen = new Pen("lanes");
   const { rem } = pen;
+  document.getElementById("lanes-key").hidden = !state.run?.classes.length;
   if (!state.run) {
     pen.text("No run yet", pen.width / 2, pen.height / 2, { size: 2, align: "center" });
     return;
