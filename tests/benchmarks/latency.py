@@ -326,6 +326,22 @@ def with_regions(bench, n_turns):
     )
 
 
+def irregular(bench, n_turns):
+    """Volumes at a steady pace, for which the service stays awake, against ones at random."""
+    rng = np.random.default_rng(0)
+    with serving(bench, "nifti") as player:
+        for _ in range(n_turns):
+            player.play(16, pause_s=2 * PAUSE_S)
+            for pause_s in rng.uniform(0.5 * PAUSE_S, 3.5 * PAUSE_S, 16):
+                player.play(1, pause_s)
+    steady, at_random = player.seconds().reshape(n_turns, 2, 16)[..., 4:].swapaxes(0, 1)
+    ratio = np.median(at_random) / np.median(steady)
+    print(
+        f"With volumes at random moments the median is {ratio:.2f} times that at a steady pace: "
+        f"{figures(at_random)} against {figures(steady)} ms."
+    )
+
+
 def long_run(bench, n_volumes):
     with serving(bench, "feed") as old:
         idle = old.process().cpu_percent(5)
@@ -349,12 +365,13 @@ def main():
     only = parser.add_mutually_exclusive_group()
     only.add_argument("--regions", action="store_true", help="with regions against without")
     only.add_argument("--console", action="store_true", help="with the console against without")
+    only.add_argument("--irregular", action="store_true", help="at random against a steady pace")
     only.add_argument("--long", action="store_true", help="volume 5,000 against volume 100")
     args = parser.parse_args()
     folder = data.find("living") or sys.exit(
         f"Set {data.VARIABLE} to the folder that holds living."
     )
-    if not (args.regions or args.console or args.long):
+    if not (args.regions or args.console or args.irregular or args.long):
         shutil.which("niimath") or sys.exit('niimath is missing: pip install -e ".[bench]"')
         print(WHAT_EACH_DOES)
     paths, n_turns = sorted(folder.glob("*_bold.nii.gz")), 5 if args.quick else 12
@@ -368,6 +385,8 @@ def main():
                 with_regions(bench, n_turns)
             elif args.console:
                 attached(bench, n_turns)
+            elif args.irregular:
+                irregular(bench, n_turns)
             elif args.long:
                 long_run(bench, 5000)
             else:
