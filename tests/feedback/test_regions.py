@@ -1,13 +1,17 @@
 """Region feedback through the engine, on a participant whose activity is known."""
 
+from contextlib import nullcontext
+
 import nibabel as nib
 import numpy as np
 import pytest
 
-from protocols.errors import InputError
+from protocols.errors import InputError, InputWarning
 from protocols.settings import Protocol
+from protocols.tables.events import Event, write_events
 from rtdecode.engine import Engine
 from rtdecode.service.run.batch import decode_run
+from rtdecode.service.run.setup import Setup
 from rtdecode.volumes.volume import Volume
 from simulator.designs import blocks
 from simulator.participant import Participant
@@ -49,6 +53,33 @@ def test_percent_signal_change_is_the_planted_one_even_if_the_head_moves(who, tm
         assert measured[25:].mean() == pytest.approx(planted, abs=0.12)
     uncorrected = Protocol.model_validate({"feedback": table, "motion": {"correct": False}})
     assert signals(uncorrected, moved)[25:].mean() < 0.75 * planted
+
+
+def alternating(rest_label):
+    """Rest from 0 s, and then 20 s of each in turn."""
+    return [Event(20 * n, 20, "up" if n % 2 else rest_label) for n in range(1, 10)]
+
+
+@pytest.mark.parametrize(
+    ("events", "said"),
+    [
+        (alternating("fixation"), "no rest from 20 to 160 s"),
+        (alternating("basline"), "write 'baseline'"),
+        (alternating("Rest"), None),
+        ([Event(20, 300, "up")], None),
+    ],
+)
+def test_rest_by_another_name_is_pointed_out_before_and_during_the_run(who, tmp_path, events, said):
+    mask = save(tmp_path / "roi.nii", who.regions["up"], who.affine)
+    settings = protocol(signal="region", masks=[mask])
+    write_events(tmp_path / "events.tsv", events)
+    with pytest.warns(InputWarning, match=said) if said else nullcontext():
+        engine = Setup.prepare(None, settings, tmp_path / "events.tsv").engine(2.0, 0)
+    codes = set()
+    for _ in range(90):
+        engine.step(who.anatomy)
+        codes.update(code for signal in engine.signals for code, _ in signal.alarms())
+    assert codes == ({"no_rest"} if said else set())
 
 
 def flickering(who, courses):

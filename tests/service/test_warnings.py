@@ -56,6 +56,7 @@ def test_the_tr_given_in_training_does_not_hide_another_sequence(scan, tmp_path,
     [
         ([("face", 2), ("rest", 4), ("HOUSE", 11)], {}, []),
         ([("face", 2), ("hose", 20)], {}, ["block_label"]),
+        ([("face", 2), ("basline", 20)], {}, ["block_label"]),
         ([("face", 2), ("house", 5)], {}, ["blocks_overlap"]),
         ([("left", 2)], {}, ["no_feedback"]),
         ([("face", 12_000)], {}, ["no_feedback"]),

@@ -8,6 +8,7 @@ from protocols.tables.labels import label_key, match_label
 from protocols.wire.markers import Marker
 from protocols.wire.messages import DecisionMessage
 from rtdecode.service.run.setup import Setup
+from rtdecode.signals.regions.rest_check import misspelt_rest
 
 PATIENCE_S = 90.0
 _LONGEST_LEAD_IN_S = 600.0
@@ -27,10 +28,10 @@ class BlockWarnings:
         )
         self._expected = bool(setup.events) or setup.protocol.feedback != FeedbackSettings()
         self._by_class, self._signal = setup.protocol.feedback.by_class, setup.feedback_inputs.shown
-        self._settled = False
+        self._settings, self._settled = setup.protocol.feedback, False
 
     def about_marker(self, marker: Marker) -> CodedWarning | None:
-        """A label that is nearly a class, or two classes at once."""
+        """A label that is nearly a class or rest, or two classes at once."""
         if marker.kind != "block":
             return None
         self._expected = True
@@ -41,6 +42,11 @@ class BlockWarnings:
             return "block_label", (
                 f"A block is labelled {marker.label!r}, which is no class, so it has no target. "
                 f"If {keys[near]!r} was meant, mend the stimulus program."
+            )
+        if self._signal and (meant := misspelt_rest(marker.label or "", self._settings)):
+            return "block_label", (
+                f"A block is labelled {marker.label!r}, which counts as a task. If {meant!r} was "
+                "meant, mend the stimulus program, or add the label to [feedback] rest_labels."
             )
         return None
 

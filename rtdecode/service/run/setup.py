@@ -15,6 +15,7 @@ from rtdecode.model import Model
 from rtdecode.record.layout import Manifest, SourceKind
 from rtdecode.record.place import StudyPlace
 from rtdecode.signals.plugin_file import PluginFile
+from rtdecode.signals.regions.rest_check import check_rest
 
 _SOFTWARE = f"rtdecode {version('rtdecode')}"
 
@@ -46,6 +47,7 @@ class Setup:
         tr_s = protocol.scanner.tr_s or (model.tr_s if model else None)
         target = protocol.training.target
         table = read_events(events, protocol.events, tr_s=tr_s, target=target) if events else ()
+        check_rest(table, protocol, events)
         return cls(
             model, protocol, table, load_inputs(model, protocol, tr_s, plugin), plugin=plugin
         )

@@ -12,6 +12,7 @@ from rtdecode.signals.blocks import TOLERANCE_S
 # The response to a block has mostly decayed this long after its end.
 SETTLE_S = 8.0
 MIN_REST_VOLUMES = 3
+STALE_S = 120.0  # A block that begins this long after the last rest is measured against drift.
 # Ridge on the drift's slope: (noise of a region's mean / typical drift a second) squared, for
 # 0.3 % of noise and 0.3 % a minute. One short rest then gives a level, and several give a line.
 SLOPE_RIDGE_S2 = 3600.0
@@ -37,6 +38,10 @@ class SignalChange:
         self._waiting: deque[tuple[float, Floats]] = deque()
         self._tr_s = tr_s
         self._settled_at_s = -math.inf
+
+    def is_stale(self, onset_s: float) -> bool:
+        """Whether the baseline is too old for a block with this onset."""
+        return bool(self._rest) and onset_s > self._rest[-1][0] + STALE_S
 
     def forget(self) -> None:
         """Take no baseline from the volumes so far."""

@@ -14,7 +14,8 @@ from rtdecode.signals.regions.correlation import MIN_WINDOW_VOLUMES, WindowedCor
 from rtdecode.signals.regions.masks import Mask, Region, locate, place, signal_mask, warn_of_overlap
 from rtdecode.signals.regions.means import RegionMeans, smoothed
 from rtdecode.signals.regions.nuisance import NuisanceFit, Regressors
-from rtdecode.signals.regions.signal_change import SignalChange
+from rtdecode.signals.regions.rest_check import rest_advice
+from rtdecode.signals.regions.signal_change import STALE_S, SignalChange
 from rtdecode.signals.signal import DonorValues, Frame, Reading, Signal, SignalSetup
 from rtdecode.volumes.volume import Volume
 
@@ -95,20 +96,25 @@ class _ChangeSignal(_MaskSignal):
 
     def __init__(self, setup: SignalSetup, masks: Sequence[tuple[str, Mask]]) -> None:
         super().__init__(setup, masks)
-        self.advice = (
-            "Its baseline needs rest: time outside blocks, or blocks with one of [feedback] "
-            f"rest_labels ({', '.join(self._settings.rest_labels)})."
-        )
+        self.advice = f"Its baseline needs rest. {rest_advice(self._settings)}"
 
     def start(self, reference: Volume, tr_s: float) -> None:
         super().start(reference, tr_s)
         self._change = SignalChange(self._settings.baseline_s, tr_s, self._clean)
+        self._is_stale = False
+
+    def alarms(self) -> list[tuple[str, str]]:
+        if not (self._is_stale and self._settings.signal == self.name):
+            return []
+        text = f"There has been no rest for {STALE_S:g} s, so drift will look like activity."
+        return [("no_rest", f"{text} {rest_advice(self._settings)}")]
 
     def _changes(self, row: Floats | None, frame: Frame) -> Floats | None:
         if frame.screened.jumped:  # A lasting shift would read as activity.
             self._change.forget()
-        in_block = frame.block_onset_s is not None
-        return self._change.step(row, frame.acquired_s, frame.time_s, in_block)
+        onset_s = frame.block_onset_s
+        self._is_stale = onset_s is not None and self._change.is_stale(onset_s)
+        return self._change.step(row, frame.acquired_s, frame.time_s, onset_s is not None)
 
 
 class RegionSignal(_ChangeSignal):
