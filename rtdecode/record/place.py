@@ -18,6 +18,7 @@ class StudyPlace(BaseModel):
     visit_number: int = Field(ge=1)
     run: str
     run_number: int | None = Field(ge=1)
+    feedback_number: int | None = Field(None, ge=1)
     role: Role
     attempt: int = Field(1, ge=1)
     needed_s: float = 0.0

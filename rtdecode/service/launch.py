@@ -92,7 +92,7 @@ def serve(choice: Choice, connections: Connections, should_stop: Callable[[], bo
         kind = connections.source_kind
         session = Session(setup, kind, archive, markers, publisher, saver, models.visit, began_at)
         control = Control(requests, session, models, publisher)
-        _greet(connections, setup, console_url)
+        _greet(connections, setup, console_url, is_planned=models.visit is not None)
         if models.visit:
             _begin_visit(models.visit)
         if markers.waiting:
@@ -220,7 +220,9 @@ def _operator_terminal() -> Iterator[Terminal]:
             _log.removeHandler(terminal)
 
 
-def _greet(connections: Connections, setup: Setup, console_url: str | None) -> None:
+def _greet(
+    connections: Connections, setup: Setup, console_url: str | None, is_planned: bool
+) -> None:
     work = (
         f"Decoding {', '.join(setup.classes) or setup.protocol.training.target}"
         if setup.model
@@ -228,6 +230,8 @@ def _greet(connections: Connections, setup: Setup, console_url: str | None) -> N
     )
     if not setup.model and (signals := setup.feedback_inputs.signals):
         work = f"Measuring the {' and '.join(signal.name for signal in signals)} signal"
+    if not setup.model and is_planned:
+        work = "Following the plan, with volumes"
     _log.info("%s from %s. Records go to %s.", work, connections.source, connections.out)
     _log.info("Publishing on %s; control on %s.", connections.publish, connections.control)
     if n_dummies := setup.protocol.scanner.skip_volumes:

@@ -1,5 +1,7 @@
 """A plan in words, after all that can be checked without a participant."""
 
+import math
+
 from protocols.errors import warn
 from protocols.text.reading import quoted
 from rtdecode.study.schedule import ScheduledRun, StudyPlan
@@ -46,5 +48,5 @@ def _describe(plan: StudyPlan, run: ScheduledRun, labels: set[str]) -> str:
         events = run.events(tr_s)
         labels.update(event.label for event in events)
         source = f"{len(events)} events in {run.table.name}" if run.table else "no events"
-        task = f"{run.needed_s(events):4.0f} s  {source}"
+        task = f"scan {math.ceil(run.scan_s(events)):4} s  {source}"
     return f"  {run.name:16} {run.role:10} {task}"

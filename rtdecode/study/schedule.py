@@ -15,6 +15,7 @@ from protocols.settings.mistakes import explain, validated
 from protocols.settings.protocol_file import load_protocol, override
 from protocols.tables.events import Event, read_events
 from protocols.text.reading import quoted
+from rtdecode.signals.regions.rest_check import check_rest
 from rtdecode.study.allocation import Arm, arms
 
 # The source and the outputs are opened once, with the plan's own protocol.
@@ -38,12 +39,24 @@ class ScheduledRun:
 
     def events(self, tr_s: float | None) -> tuple[Event, ...]:
         settings, target = self.protocol.events, self.protocol.training.target
-        return read_events(self.table, settings, tr_s=tr_s, target=target) if self.table else ()
+        events = read_events(self.table, settings, tr_s=tr_s, target=target) if self.table else ()
+        if self.has_signal:
+            check_rest(events, self.protocol, self.table)
+        return events
 
     def needed_s(self, events: tuple[Event, ...]) -> float:
         """How long it must last to count. A last rest may be cut short."""
         task = [e for e in events if not self.protocol.feedback.is_rest(e.label)] or events
         return self.duration_s or max((e.onset_s + e.duration_s for e in task), default=0.0)
+
+    def scan_s(self, events: tuple[Event, ...]) -> float:
+        """How long to scan for the whole table, and for the last block's result to be shown."""
+        if self.duration_s or not events:
+            return self.needed_s(events)
+        feedback = self.protocol.feedback
+        shown_s = feedback.show_s if self.role == "feedback" and feedback.timing == "block" else 0
+        result_s = self.needed_s(events) + self.protocol.training.delay_s + shown_s
+        return max(result_s, *(event.onset_s + event.duration_s for event in events))
 
 
 class StudyPlan:
@@ -84,6 +97,17 @@ class StudyPlan:
                 )
         extra = ScheduledRun(EXTRA_RUN, None, "other", _filled(self.protocol, participant))
         return [*scheduled, extra]
+
+    def feedback_number(self, visit: str, run: str) -> int | None:
+        """A run's place among all the feedback runs of the plan, from 1."""
+        planned = [
+            (name, each)
+            for name, settings in self.visits.items()
+            for runs in settings.runs
+            for each in runs.names()
+            if runs.role == "feedback"
+        ]
+        return planned.index((visit, run)) + 1 if (visit, run) in planned else None
 
     def protocol_for(self, run: ScheduledRun, arm: Arm) -> Protocol:
         """The run's settings in that group and with that target, before any yoking."""

@@ -5,7 +5,7 @@ import json
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from protocols.errors import InputError
 from protocols.plans.plan import checked_name
@@ -22,6 +22,13 @@ from rtdecode.study.schedule import ScheduledRun, StudyPlan
 _CHOICE = ".next.json"
 # Runs that differ in one of these have signals that one scale cannot follow.
 _SAME_SIGNAL = ("signal", "timing", "region", "target", "versus")
+
+
+class OtherScan(NamedTuple):
+    """A scan that another participant's or day's folder holds. It may still be going on."""
+
+    visit: tuple[str, ...]
+    is_over: bool
 
 
 class Visit:
@@ -120,6 +127,7 @@ class Visit:
             visit_number=list(self.plan.visits).index(self.name) + 1,
             run=run.name,
             run_number=run.number,
+            feedback_number=self.plan.feedback_number(self.name, run.name),
             role=run.role,
             attempt=1 + sum(a.place.run == run.name for a in self.todays),
             needed_s=needed_s,
@@ -142,17 +150,15 @@ class Visit:
                     ):
                         yield attempt.path
 
-    def finished_elsewhere(self, within_s: float) -> set[str | None]:
-        """The series that other visits of the study have lately recorded to their end."""
-        series = set()
+    def scans_elsewhere(self, within_s: float) -> dict[str | None, OtherScan]:
+        """The series that other visits of the study have lately recorded."""
+        scans = {}
         for log in self._study.glob(f"*/*/run-*/{layout.LOG}"):
             with contextlib.suppress(InputError, OSError):
                 if log.parents[1] != self.folder and time.time() - log.stat().st_mtime < within_s:
-                    record = Record(log.parent)
-                    ends = [m["reason"] for m in record.messages() if m["type"] == "run_end"]
-                    if ends and (ends[-1] == "ended" or _is_done(log.parent)):
-                        series.add(record.manifest.series)
-        return series
+                    record, visit = Record(log.parent), log.parents[1].relative_to(self._study)
+                    scans[record.manifest.series] = OtherScan(visit.parts, _is_over(record))
+        return scans
 
     def _carried(self, run: ScheduledRun, protocol: Protocol) -> dict[str, Any] | None:
         """A repeat begins where the attempt that it replaces began."""
@@ -176,6 +182,19 @@ class Visit:
             attempts = counted(read_attempts(self._study / participant))
             self._others[participant] = [a for a in attempts if a.place.role == "feedback"]
         return self._others[participant]
+
+
+def _is_over(record: Record) -> bool:
+    """It ended, got to the end of its task, or had fallen silent before the service stopped."""
+    is_silent, end = False, None
+    for message in record.messages():
+        if message["type"] == "decision":
+            is_silent, end = False, None
+        elif message["type"] == "alarm":
+            is_silent |= message["code"] == "stalled"
+        elif message["type"] == "run_end":
+            end = message["reason"]
+    return is_silent or end == "ended" or (end is not None and _is_done(record.path))
 
 
 def _is_done(path: Path) -> bool:

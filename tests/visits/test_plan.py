@@ -112,6 +112,13 @@ def test_a_cue_for_a_label_that_no_run_has_is_pointed_out(plan):
         outline(StudyPlan(plan("{ try =", "{ Try =")))
 
 
+@pytest.mark.parametrize(("feedback", "scan_s"), [("", 46), ('timing = "block"\nshow_s = 3', 49)])
+def test_a_run_is_scanned_until_its_last_block_is_scored_and_shown(plan, feedback, scan_s):
+    ((folder := plan()) / "protocol.toml").write_text(f"[feedback]\n{feedback}")
+    run = StudyPlan(folder).runs("day-1", "p1", 1)[0]
+    assert run.scan_s(run.events(2.0)) == scan_s
+
+
 def test_slips_use_up_no_place(tmp_path):
     Visit(StudyPlan(STORED), tmp_path, "sub-01", "day-1").begin()
     for path, participant, visit, said in [

@@ -232,6 +232,22 @@ def test_groups_that_are_alike_seldom_differ(study):
     assert n_found <= 4
 
 
+def test_a_slope_spans_the_visits_and_runs_that_nobody_has(study):
+    """One person's runs 1 and 2 of visit 1, and runs 5 and 6 of visit 3, gain 1 per run."""
+    own = [
+        r for r in study.records.runs if r.place.participant == "sub-02" and r.place.feedback_number
+    ]
+    assert [run.place.feedback_number for run in own] == [1, 2, 3, 4]
+    runs = []
+    for run, visit, number in zip(own, (1, 1, 3, 3), (1, 2, 5, 6), strict=True):
+        place = run.place.model_copy(update={"visit_number": visit, "feedback_number": number})
+        blocks = [BlockValues(0, None, number, *[None] * 3)]
+        runs.append(replace(run, attempt=replace(run.attempt, place=place), blocks=blocks))
+    (found,) = outcomes.participant_outcomes(runs)
+    slopes = [found.values[key] for key in (outcomes.LEARNING, outcomes.WITHIN, outcomes.BETWEEN)]
+    assert slopes == pytest.approx([1, 1, 2])
+
+
 def test_motion_goes_by_when_a_volume_was_acquired_and_a_fall_can_be_the_goal(study, tmp_path):
     assert study.groups["sub-02"] == "control"  # And no other record names the target region.
     visit = shutil.copytree(study.path / "sub-02/day-1", tmp_path / "sub-02/day-1")

@@ -126,7 +126,10 @@ def test_a_silent_run_ends_once_complete_and_its_late_volumes_are_not_the_next_r
 
 def test_a_run_that_lacks_its_model_is_recorded_and_does_not_count(trained, volumes, tmp_path):
     with VisitRig(STORED, tmp_path, "p1", "day-1") as rig:
-        assert "needs a model" in rig.request("visit")["runs"][0]["problem"]
+        assert "needs a model. Train" in rig.request("visit")["runs"][0]["problem"]
+        (rig.visit.folder / "model-1.rtd").write_bytes(trained.model_path.read_bytes())
+        rig.request("choose_run", run="training-1")
+        assert "day-1/model-1.rtd was trained" in rig.request("visit")["runs"][0]["problem"]
         early = rig.scan(volumes)
         assert [alarm["code"] for alarm in of_type(early, "alarm")] == ["run_not_ready"]
         rig.request("load_model", path=str(trained.model_path))
@@ -158,18 +161,29 @@ def test_a_mask_that_is_replaced_between_runs_is_the_one_that_is_used(
 
 
 @pytest.mark.parametrize(
-    ("n_volumes", "reason", "is_taken"),
-    [(24, "stopped", False), (5, "ended", False), (5, "stopped", True)],
+    ("n_volumes", "reason", "has_stalled", "is_taken"),
+    [
+        (24, "stopped", False, False),
+        (5, "ended", False, False),
+        (5, "stopped", True, False),
+        (5, "stopped", False, True),
+    ],
 )
 def test_catching_up_leaves_out_a_scan_that_another_visit_finished(
-    volumes, region_plan, tmp_path, n_volumes, reason, is_taken
+    volumes, region_plan, tmp_path, n_volumes, reason, has_stalled, is_taken
 ):
     with VisitRig(region_plan, tmp_path / "study", "p1", "day-1", source="folder") as rig:
         series = rig.give(volumes[:n_volumes])
+        if has_stalled:
+            rig.session.alarm("stalled", "No volume has come.")
         rig.session.end(reason)
     with VisitRig(region_plan, tmp_path / "study", "p2", "day-1", source="folder") as rig:
         rig.give(volumes[:n_volumes], series)
         assert bool(rig.publisher.sent) == is_taken
+        alarms = [
+            (a["code"], "p1, day-1" in a["text"]) for a in of_type(rig.publisher.sent, "alarm")
+        ]
+        assert alarms == [("other_visit", True)] * is_taken
         rig.session.end("ended")
         assert place(rig.scan(volumes[:2])) == ("training-1", 1 + is_taken)
 

@@ -57,6 +57,10 @@ class ParticipantOutcomes:
 def participant_outcomes(runs: Sequence[MeasuredRun]) -> list[ParticipantOutcomes]:
     """Runs are numbered by the plan, so one that a participant missed leaves a gap."""
     training = sorted({run.slot for run in runs if run.place.role == "feedback"})
+    planned = {run.slot: n for run in runs if (n := run.place.feedback_number)}
+    # A plan that changed during the study may have given two runs one number.
+    is_numbered = len(set(planned.values())) == len(training)
+    numbers = {slot: planned[slot] if is_numbered else n for n, slot in enumerate(training)}
     by_name = defaultdict(list)
     for run in runs:
         by_name[run.place.participant].append(run)
@@ -72,7 +76,7 @@ def participant_outcomes(runs: Sequence[MeasuredRun]) -> list[ParticipantOutcome
         success = one_sample([curve[slot] for slot in training if slot in curve])
         values = {
             REGULATION: success.value,
-            **_slopes(curve, training),
+            **_slopes(curve, numbers),
             BASELINE: baseline,
             TRANSFER: transfer,
             GAIN: _less(transfer, baseline),
@@ -86,16 +90,16 @@ def participant_outcomes(runs: Sequence[MeasuredRun]) -> list[ParticipantOutcome
     return found
 
 
-def _slopes(curve: dict[Slot, float], training: list[Slot]) -> dict[Outcome, float | None]:
-    visits: dict[int, list[tuple[float, float]]] = {visit: [] for visit, _ in training}
-    for number, slot in enumerate(training):
+def _slopes(curve: dict[Slot, float], numbers: dict[Slot, int]) -> dict[Outcome, float | None]:
+    visits: dict[int, list[tuple[float, float]]] = {visit: [] for visit, _ in numbers}
+    for slot, number in numbers.items():
         if slot in curve:
             visits[slot[0]].append((number, curve[slot]))
-    means = [mean_of(y for _, y in points) for points in visits.values()]
+    means = {visit: mean_of(y for _, y in points) for visit, points in visits.items()}
     return {
         LEARNING: slope([[point for points in visits.values() for point in points]]),
         WITHIN: slope(list(visits.values())),
-        BETWEEN: slope([[(x, y) for x, y in enumerate(means) if y is not None]]),
+        BETWEEN: slope([[(x, y) for x, y in means.items() if y is not None]]),
     }
 
 

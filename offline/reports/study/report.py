@@ -92,8 +92,8 @@ def _verdict(analysis: StudyAnalysis, findings: _Findings) -> Verdict:
     if not compared:
         return Verdict(
             "doubtful",
-            "True feedback cannot be compared with a control: that needs two participants in each "
-            "group. A change over time may come from practice alone.",
+            "True feedback cannot be compared with a control: that needs a control group, and two "
+            "participants in each group. A change over time may come from practice alone.",
         )
     said, is_good = [], True
     for pair in dict.fromkeys(finding.groups for finding in compared):

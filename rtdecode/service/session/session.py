@@ -21,9 +21,14 @@ from rtdecode.service.session.visit_setups import VisitSetups
 from rtdecode.service.storage.archive import Archive
 from rtdecode.service.storage.saver import Saver
 from rtdecode.sources.source import Arrival
+from rtdecode.study.visit import OtherScan
 
 _NOMINAL_TR_S = 2.0  # Paces the clock of a run whose TR nobody knows.
 _CATCH_UP_S = 120.0  # Longer than a folder looks back at start-up, and than it takes to do so.
+_OF_ANOTHER_VISIT = (
+    "This scan was begun under {}, and is now recorded for this visit too. If it is not this "
+    "participant's, choose this run again and repeat it."
+)
 _log = logging.getLogger("rtdecode")
 
 
@@ -53,10 +58,10 @@ class Session:
         self._saver = saver
         self._spare: Engine | None = None
         self._began_at = service_clock()
-        self._of_other_visits: set[str | None] = set()
+        self._of_other_visits: dict[str | None, OtherScan] = {}
         if visit and kind == "folder":
             starting_s = self._began_at - (watching_since or self._began_at)
-            self._of_other_visits = visit.visit.finished_elsewhere(_CATCH_UP_S + starting_s)
+            self._of_other_visits = visit.visit.scans_elsewhere(_CATCH_UP_S + starting_s)
         self._follow_plan(archive.latest)
 
     def receive(self, arrival: Arrival) -> None:
@@ -166,12 +171,15 @@ class Session:
             self._open(self._new_record(arrival, earlier))
             if self.visit and (problem := self.visit.problem()):
                 self.alarm("run_not_ready", f"This scan is only recorded, since {problem}")
+            if other := self._of_other_visits.pop(arrival.series, None):
+                self.alarm("other_visit", _OF_ANOTHER_VISIT.format(", ".join(other.visit)))
 
     def _plan_takes(self, visit: VisitSetups, arrival: Arrival) -> bool:
         """Late volumes of a run that is done must not pass for the next run of the plan."""
         is_catching_up = service_clock() - self._began_at < _CATCH_UP_S
-        if is_catching_up and arrival.series in self._of_other_visits:
-            self._of_other_visits.remove(arrival.series)
+        other = self._of_other_visits.get(arrival.series)
+        if is_catching_up and other and other.is_over:
+            del self._of_other_visits[arrival.series]
             _log.info("The latest scan in the folder belongs to another visit, and is left out.")
             return False
         earlier = self.archive.find(arrival.series) if arrival.number > 0 else None

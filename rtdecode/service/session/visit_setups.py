@@ -19,7 +19,6 @@ from rtdecode.study.attempts import RunAttempt, counted
 from rtdecode.study.schedule import ScheduledRun
 from rtdecode.study.visit import Visit
 
-_NO_MODEL = "It needs a model. Train one on the localizer runs, and load it."
 _NO_DONOR = (
     "It cannot be set up with this protocol, which differs from that of earlier participants. "
     "Ask whoever keeps the allocation."
@@ -142,7 +141,7 @@ class VisitSetups:
         for arm in plan.arms:
             setup = made(plan.protocol_for(run, arm))
             if run.has_signal and not setup.feedback_inputs.shown:
-                raise InputError(_NO_MODEL)
+                raise InputError(self._no_model())
         setup = replace(made(plan.protocol_for(run, self.visit.arm)), events=events)
         if self.visit.arm[0] != "yoked" or run.role != "feedback":
             return setup
@@ -150,6 +149,17 @@ class VisitSetups:
             with contextlib.suppress(InputError):
                 return _yoked(setup, donor)
         raise InputError(_NO_DONOR)
+
+    def _no_model(self) -> str:
+        trained = list(self.visit.folder.parent.glob("*/model-*.rtd"))
+        if not trained:
+            return "It needs a model. Train one on the localizer runs, and load it."
+        latest = max(trained, key=lambda path: path.stat().st_mtime)
+        return (
+            f"It needs a model. {latest.parent.name}/{latest.name} was trained for this "
+            "participant, but never loaded. Load it with `rtdecode control load-model`, or train "
+            "again."
+        )
 
 
 class _Made:
