@@ -10,21 +10,30 @@ from offline.data.recorded import RecordedLog, read_log
 from offline.reports import run_plots
 from offline.reports.page import PageSection, Picture, Table, Verdict, plot_style, write_page
 from offline.reports.run_images import AlignedRun
-from offline.reports.run_signals import region_items, signal_items
+from offline.reports.run_signals import region_items, signal_items, task_results
 from offline.reports.run_strength import strength_items
 from protocols.errors import InputError
 from protocols.text.showing import ranges
-from protocols.wire.quantities import besides_classes
+from protocols.wire.messages import EventFields
+from protocols.wire.quantities import besides_classes, declared
 from rtdecode.console.figures import RunFigures
 from rtdecode.console.slices import Slicer
 from rtdecode.console.snr import WINDOW_VOLUMES, TemporalSnr
 from rtdecode.model import Model
 from rtdecode.record.reader import Record
+from rtdecode.signals.blocks import TOLERANCE_S
 from rtdecode.volumes.volume import Volume
 
 _BAD_SHARE = 0.2  # Of volumes that could not be decoded.
 _MAX_ROWS = 500
 _OUTCOMES = {"right": "✓ right", "wrong": "✗ wrong", "withheld": "withheld", None: "not scored"}
+_UNBLINDED = "Unblinded"
+_ENDINGS = {
+    "ended": "The scan ended",
+    "operator": "The operator ended it",
+    "stopped": "The service was stopped",
+    "interrupted": "The service was restarted with other settings",
+}
 
 
 @dataclass
@@ -59,7 +68,7 @@ def write_run_report(
             PageSection("Signals", _signals(record, log)),
             PageSection("Regions", region_items(record)),
             PageSection("Feedback", _feedback(record, log)),
-            PageSection("Sham", _truth(record) if unblind else []),
+            PageSection(_UNBLINDED, _truth(record) if unblind else []),
             _quality(log, images),
             _timing(record, log),
             _facts(record, log),
@@ -68,7 +77,14 @@ def write_run_report(
         title = f"Report on {record.manifest.name}"
         if place := record.manifest.study:
             title += f": {place.participant}, {place.visit}, {place.run}"
-        write_page(path, title, shown, _verdict(log), _headline(log.figures, images))
+        verdict = _verdict(record, log)
+        if unblind and record.manifest.is_sham:
+            whose = (
+                "This was a sham run: the results and feedback are the donor's. "
+                f"The participant's own are under “{_UNBLINDED}”."
+            )
+            verdict = Verdict(verdict.level, f"{whose} {verdict.text}")
+        write_page(path, title, shown, verdict, _headline(log.figures, images))
 
 
 def _measure(record: Record, n_volumes: int, aligned: AlignedRun) -> _RunPictures:
@@ -83,28 +99,64 @@ def _measure(record: Record, n_volumes: int, aligned: AlignedRun) -> _RunPicture
     return images
 
 
-def _verdict(log: RecordedLog) -> Verdict:
+def _verdict(record: Record, log: RecordedLog) -> Verdict:
     figures, n_volumes = log.figures, len(log.decisions)
     n_missing, n_spoiled = figures.statuses["missing"], figures.statuses["motion"]
+    place, early = record.manifest.study, _early_stop(record, log)
+    is_void = bool(
+        place and place.run_number and not place.is_complete(n_volumes, record.manifest.tr_s)
+    )
     doubts = {
+        "This run is incomplete, and does not count in the study.": is_void,
+        **dict.fromkeys(filter(None, [early or _blocks_out_of_reach(record, log)]), True),
         f"{n_missing} of {n_volumes} volumes went missing.": n_missing,
         f"Motion spoiled {n_spoiled} of {n_volumes} volumes.": n_spoiled,
         f"{figures.n_late} of {n_volumes} decisions came late.": figures.n_late,
         "Confidence was well below the localizer's.": figures.confidence_is_low,
-        "The service raised alarms.": _has_troubling_alarm(log),
+        "The service raised alarms.": _has_troubling_alarm(log, is_cut_short=bool(early)),
         "The record has no end: the run is going on, or was cut off.": log.end is None,
     }
     if found := [text for text, holds in doubts.items() if holds]:
-        bad = n_missing + n_spoiled > _BAD_SHARE * n_volumes
+        bad = is_void or n_missing + n_spoiled > _BAD_SHARE * n_volumes
         return Verdict("bad" if bad else "doubtful", " ".join(found))
     return Verdict("good", f"None of the {n_volumes} volumes was missing, spoiled or late.")
 
 
-def _has_troubling_alarm(log: RecordedLog) -> bool:
+def _planned_task(record: Record, log: RecordedLog) -> list[EventFields]:
+    settings = record.protocol().feedback
+    return [event for event in log.start["events"] or () if not settings.is_rest(event["label"])]
+
+
+def _early_stop(record: Record, log: RecordedLog) -> str | None:
+    """As in a study, a run may lack its last rest and one more volume."""
+    ends_s = [event["onset"] + event["duration"] for event in _planned_task(record, log)]
+    place, tr_s = record.manifest.study, record.manifest.tr_s
+    needed_s = place.needed_s if place else max(ends_s, default=0.0)
+    if not tr_s or (len(log.decisions) + 1) * tr_s >= needed_s:
+        return None
+    stop = "The run stopped" if log.end else "The record stops"
+    return f"{stop} at {len(log.decisions) * tr_s:g} s, before its task's end at {needed_s:g} s."
+
+
+def _blocks_out_of_reach(record: Record, log: RecordedLog) -> str | None:
+    """Told by the times alone, since a sham run's results are the donor's."""
+    tr_s, last_s = record.manifest.tr_s, log.decisions[-1]["time"]
+    if not (tr_s and log.end and declared(log.start)) or last_s is None:
+        return None
+    delay_s = log.decisions[-1]["volume"] * tr_s - last_s
+    onsets_s = [e["onset"] for e in _planned_task(record, log) if e["onset"] > last_s + TOLERANCE_S]
+    if not onsets_s:
+        return None
+    which = "The block at" if len(onsets_s) == 1 else f"The {len(onsets_s)} blocks from"
+    return (
+        f"{which} {min(onsets_s):g} s got no result: the scan stopped before the decisions' "
+        f"delay of {delay_s:g} s had passed."
+    )
+
+
+def _has_troubling_alarm(log: RecordedLog, is_cut_short: bool) -> bool:
     """Every scan into a folder ends in `stalled`. That matters only if planned blocks were left."""
     n_volumes = len(log.decisions)
-    end_s = n_volumes * (log.start["tr_s"] or 0.0)
-    is_cut_short = any(e["onset"] + e["duration"] > end_s for e in log.start["events"] or ())
     return any(
         is_cut_short or (alarm["code"], alarm["volume"]) != ("stalled", n_volumes)
         for alarm in log.alarms
@@ -182,8 +234,10 @@ def _feedback(record: Record, log: RecordedLog) -> list[str | Table | Picture]:
         f"{len(values)} of {len(log.decisions)} decisions carried a value, with a mean of "
         f"{statistics.fmean(values):.2f}. Feedback was paused for {n_paused} volumes."
     )
-    caption = f"Feedback from the {given[0]['source']}. Blocks are boxed; crosses mark a pause."
-    return [text, Picture(run_plots.plot_feedback(log), caption), *_block_scores(record, log)]
+    source = given[0]["source"]
+    caption = f"Feedback from the {source}. Task blocks are boxed; crosses mark a pause."
+    figure = run_plots.plot_feedback(log, task_results(log, record.protocol().feedback))
+    return [text, Picture(figure, caption), *_block_scores(record, log)]
 
 
 def _block_scores(record: Record, log: RecordedLog) -> list[str | Table]:
@@ -275,11 +329,11 @@ def _facts(record: Record, log: RecordedLog) -> PageSection:
         "Classes": ", ".join(log.figures.classes) or None,
         "Model's delay": None if delay_s is None else f"{delay_s:g} s",
         "Model's SHA-256": manifest.model_checksum,
-        "End": log.end and log.end["reason"],
+        "How it ended": log.end and _ENDINGS[log.end["reason"]],
         "Software": manifest.software,
     }
     rows = [(name, value) for name, value in facts.items() if value is not None]
-    return PageSection("The run", [Table(("Fact", "Value"), rows)])
+    return PageSection("The run", [Table(("Item", "Value"), rows)])
 
 
 def _table(header: tuple[str, ...], rows: Sequence[Sequence[object]]) -> list[str | Table]:

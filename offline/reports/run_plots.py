@@ -69,7 +69,7 @@ def plot_quantities(
     return figure
 
 
-def plot_feedback(log: RecordedLog) -> Figure:
+def plot_feedback(log: RecordedLog, boxed: Sequence[BlockMessage | TrialMessage]) -> Figure:
     """The value, the signal behind it, and the staircase if there is one."""
     times_s = _series(log, lambda d: d["time"])
     series = {key: _field(log, "feedback", key) for key in ("value", "signal", "level")}
@@ -77,7 +77,7 @@ def plot_feedback(log: RecordedLog) -> Figure:
     figure, rows = _rows(len(series), 1.2)
     paused = _field(log, "feedback", "paused") == 1
     for axes, (key, values) in zip(rows, series.items(), strict=True):
-        _shade(axes, log.figures.results)
+        _shade(axes, boxed)
         axes.plot(times_s, values, ".-", linewidth=1.2, markersize=3)
         _mark(axes, times_s[paused])
         _name(axes, key.title())

@@ -10,6 +10,7 @@ from offline.reports import run_plots
 from offline.reports.brain import brain_views
 from offline.reports.page import Picture, Table
 from protocols.settings.feedback import FeedbackSettings
+from protocols.wire.messages import BlockMessage, TrialMessage
 from protocols.wire.quantities import (
     Quantity,
     besides_classes,
@@ -24,15 +25,19 @@ _MAX_PICTURES = 12
 _RAW = ("regions", "mean")  # Its percent change says the same.
 
 
+def task_results(log: RecordedLog, settings: FeedbackSettings) -> list[BlockMessage | TrialMessage]:
+    """The blocks and trials that plots box. With rest boxed too, they would be one slab."""
+    return [result for result in log.figures.results if not settings.is_rest(result["target"])]
+
+
 def signal_items(log: RecordedLog, settings: FeedbackSettings) -> list[str | Table | Picture]:
     """The numbers over time, their means by condition, and each block's."""
     drawn = [q for q in besides_classes(log.start) if (q.path[0], q.path[-1]) != _RAW]
     if not drawn:
         return []
     caption = " ".join(f"{q.title}: {q.description}." for q in drawn) + " Task blocks are boxed."
-    tasks = [result for result in log.figures.results if not settings.is_rest(result["target"])]
     items: list[str | Table | Picture] = [
-        Picture(run_plots.plot_quantities(log, drawn, tasks), caption)
+        Picture(run_plots.plot_quantities(log, drawn, task_results(log, settings)), caption)
     ]
     blocks = [result for result in log.figures.results if result["type"] == "block"]
     by_condition = [
