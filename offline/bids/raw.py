@@ -15,7 +15,7 @@ from protocols.text.showing import ranges
 from protocols.text.writing import write_json
 from rtdecode.record.reader import Record, open_record
 from rtdecode.volumes.stored.conversion import sidecar_path, write_nifti
-from rtdecode.volumes.volume import Volume
+from rtdecode.volumes.volume import Run, Volume
 
 
 def write_raw(stem: Path, record: Record, protocol: Protocol, task: str) -> tuple[int, list[int]]:
@@ -49,4 +49,20 @@ def write_raw(stem: Path, record: Record, protocol: Protocol, task: str) -> tupl
     write_json(sidecar_path(bold), {"TaskName": task, **sidecar, **skipped})
     if run.events:
         write_events(named(stem, "events.tsv"), run.events, record.protocol().training.target)
+        _warn_of_overrun(record, run)
     return run.n_volumes, lost
+
+
+def _warn_of_overrun(record: Record, run: Run) -> None:
+    """A last rest that was cut short is usual, and so is a task that lacks one volume."""
+    is_rest, end_s = record.protocol().feedback.is_rest, run.n_volumes * run.tr_s
+    n_past = sum(
+        e.onset_s >= end_s or (e.onset_s + e.duration_s > end_s + run.tr_s and not is_rest(e.label))
+        for e in run.events
+    )
+    if n_past:
+        warn(
+            f"{record.path}: the image ends at {end_s:g} s, before {n_past} of its "
+            f"{len(run.events)} events had ended. The events table lists them all, so trim it or "
+            "leave this run out of an analysis."
+        )

@@ -35,6 +35,7 @@ def dataset(records, tmp_path_factory):
     done = run("export", records.live, "--out", out, *labels)
     assert done.returncode == 0, done.stderr
     assert "volumes 30-31 were lost" in done.stderr
+    assert "the image ends" not in done.stderr
     export_records([records.sham, records.collected], out, PLAIN, first_run=1, unblind=True)
     return out
 
@@ -166,10 +167,13 @@ def test_another_tr_is_a_warning_about_markers_and_drops_slice_times(records, tm
     with Rig(tmp_path / "out", None) as rig:
         rig.give([replace(volume, slice_times_s=times_s) for volume in records.volumes[:3]])
         rig.mark("block", label="face", volume=1, duration=2)
+        rig.mark("block", label="rest", volume=1, duration=20)
+        rig.mark("block", label="house", volume=2, duration=2)
         rig.session.end("operator")
     with pytest.warns(InputWarning) as caught:
         (bold,) = export_records([tmp_path / "out/run-001"], tmp_path / "bids", PLAIN, tr_s=1.0)
     assert "keep their times in seconds" in str(caught[0].message)
+    assert "ends at 3 s, before 1 of its 3 events had ended" in str(caught[-1].message)
     assert "SliceTiming" not in sidecar_path(bold).read_text()
 
 
