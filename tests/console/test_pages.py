@@ -27,6 +27,10 @@ def fits(page):
     )
 
 
+def is_whole(text):
+    return text.evaluate("element => element.scrollWidth <= element.clientWidth")
+
+
 def picture(page, canvas):
     return page.locator(canvas).evaluate("canvas => canvas.toDataURL()")
 
@@ -103,10 +107,29 @@ def test_twelve_classes_then_no_model_fit_a_wall_and_a_laptop(console, open_page
     expect(page.locator("#alarms li")).to_have_count(1)
     expect(page.locator("#alarm")).to_be_hidden()
 
-    send(start([], tr_s=SLOW_TR_S, localizer_confidence=None), decision(0), decision(1, fd=0.8))
+    send(decision(1500, status="uncertain", reason="no class stands out of rest"))
+    page.set_viewport_size({"width": 1366, "height": 768})
+    expect(page.locator("#decoded output")).to_have_text("None of these")
+    wait_until(lambda: is_whole(page.locator("#decoded output")))
+
+    study = {"participant": "p", "visit": "v", "run": "r", "role": "other", "attempt": 1}
+    begun = start([], tr_s=SLOW_TR_S, localizer_confidence=None, study=study | {"blind": True})
+    send(begun, decision(0), decision(1, fd=0.8))
     expect(page.locator("#state")).to_contain_text("Collecting")
     expect(page.locator("#movement.warn output")).to_have_text("0.80")
     expect(page.locator("#results li")).to_have_count(0)
+    send(result(10.0, "face", None))
+    expect(page.locator("#results li")).to_have_text("·block 0:10face")
+
+    # After a restart, the record of the run that goes on is among the earlier ones.
+    runs = [{"name": "r", "role": "feedback"}, {"name": "extra"}]
+    visit = study | {"runs": runs, "next": "r", "open": "r", "attempt": 2, "records": [study] * 2}
+    visit |= {"cues": "closed", "training": {"state": "idle"}}
+    page.evaluate(
+        "async state => (await import('/static/visit.js')).showVisit(state)",
+        {"visit": visit, "service": {"state": "running"}},
+    )
+    assert page.text_content("#visit-next") == "Now: r (feedback, attempt 2)"
 
 
 def test_a_reload_draws_what_following_the_run_drew(console, open_page):
@@ -179,3 +202,9 @@ def test_every_block_keeps_a_label_on_a_laptop(console, open_page):
             "name => window.drawn?.includes(name)", arg=["face", "1 finger-a"][n]
         )
         assert "".join(text[0] for text in page.evaluate("drawn")[:30]) == short * 10
+
+    labels = ["10deg", "130deg", "70deg"]
+    events = [{"onset": 9.0 * i, "duration": 6.0, "label": labels[i % 3]} for i in range(60)]
+    console.service.send(start([], tr_s=SLOW_TR_S, events=events), decision(0))
+    page.wait_for_function("() => window.drawn?.includes('A: 10deg   B: 130deg   C: 70deg')")
+    assert "".join(page.evaluate("drawn")[:60]) == "ABC" * 20

@@ -10,6 +10,7 @@ from rtdecode.record.volume_files import VolumeFiles
 from rtdecode.service.run.batch import decode_run
 from simulator.participant import Participant
 from simulator.synthetic.movement import STILL
+from tests.console.test_pages import is_whole
 
 
 def test_a_slice_goes_through_a_region_of_one_voxel():
@@ -29,7 +30,7 @@ def test_the_page_shows_percent_change_block_means_and_the_mask(
     who = Participant(["up"], shape=(20, 20, 14), tr_s=30.0, signal_percent=3)
     nib.save(nib.Nifti1Image(who.regions["up"].astype(np.uint8), who.affine), tmp_path / "m.nii")
     who.write_run(
-        tmp_path / "x_bold.nii", [Event(150, 90, "up"), Event(300, 90, "up")], 13, movement=STILL
+        tmp_path / "x_bold.nii", [Event(150, 60, "up"), Event(300, 90, "up")], 13, movement=STILL
     )
     protocol = Protocol(regions={"insula": tmp_path / "m.nii"}, feedback={"region": "insula"})
     record = decode_run(None, tmp_path / "x_bold.nii", tmp_path / "out", protocol)
@@ -46,5 +47,13 @@ def test_the_page_shows_percent_change_block_means_and_the_mask(
     expect(page.locator("#decoded h2")).to_have_text("Percent change")
     expect(page.locator("#decoded output")).to_have_text(f"{now:+.2f}")
     expect(page.locator("#score output")).to_have_text(f"{mean:+.2f}")
-    expect(page.locator("#results li")).to_contain_text(f"up → {mean:+.2f} %")
+    cells = page.locator("#results li span")
+    expect(cells.nth(2)).to_have_text("up")
+    expect(cells.last).to_have_text(f"{mean:+.2f} %")
     expect(page.locator("#slices-note")).to_contain_text("■ insula")
+
+    page.set_viewport_size({"width": 1366, "height": 768})
+    console.service.send({"type": "alarm", "code": "stalled", "text": "Halt", "volume": 7})
+    expect(page.locator("#alarms li")).to_have_count(1)
+    cells.nth(2).evaluate("cell => cell.textContent = 'regulate '.repeat(9)")
+    assert is_whole(cells.last)

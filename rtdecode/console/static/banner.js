@@ -40,7 +40,7 @@ function headline({ service, run, latest }) {
       if (latest.late) return ["warn", `▲ Running late${paused}`];
       if (paused) return ["warn", "❚❚ Feedback paused"];
       if (run.shown) return ["good", latest.feedback ? "● Feedback run" : "● Measuring"];
-      return ["good", run.model_checksum || run.classes.length || run.study?.blind ? "● Decoding" : "● Collecting"];
+      return ["good", run.model_checksum || run.classes.length ? "● Decoding" : "● Collecting"];
     case "silent":
       return ["bad", service.silent_s ? `✕ NO VOLUME FOR ${service.silent_s} s` : "✕ NO VOLUMES"];
     case "catching_up":

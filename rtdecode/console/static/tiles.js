@@ -5,6 +5,7 @@ import { NONE, clock, fixed, percent } from "./words.js";
 
 const MUCH_MOTION_MM = 0.5;
 const MAX_LAG_VOLUMES = 20;
+const MIN_TEXT_SHARE = 0.55;
 const NONE_OF_THESE = "no class stands out of rest";
 const STATUSES = { uncertain: "Uncertain", warmup: "Warming up", motion: "Motion", missing: "Missing" };
 const TILES = { decoded, feedback, score, confidence, movement, snr, latency };
@@ -19,12 +20,22 @@ export function showTiles(state, isLive) {
     heading.dataset.usual ??= heading.textContent;
     heading.textContent = title ?? heading.dataset.usual;
     output.textContent = output.title = value;
+    output.style.fontSize = "";
     caption.textContent = caption.title = note;
     if (unit && value !== NONE) output.dataset.unit = unit;
     else delete output.dataset.unit;
     if (share == null) meter.removeAttribute("value");
     else meter.value = share;
   }
+  document.querySelectorAll("#tiles output").forEach(shrinkToFit);
+}
+
+// A long value is set smaller before any of it is cut off.
+function shrinkToFit(output) {
+  const share = output.clientWidth / output.scrollWidth;
+  if (!(share < 1)) return;
+  const size = parseFloat(getComputedStyle(output).fontSize);
+  output.style.fontSize = `${size * Math.max(0.95 * share, MIN_TEXT_SHARE)}px`;
 }
 
 function decoded({ run }, now) {
@@ -102,11 +113,14 @@ export function showResults(results, run) {
   const items = results.map(({ type, onset, target, label, confidence, right, mean }) => {
     const item = document.createElement("li");
     const [kind, sign] = right == null ? ["", "·"] : right ? ["right", "✓"] : ["wrong", "✕"];
-    const outcome = mean == null ? (label ?? "no result") : `${signed(mean)} ${run.shown.unit}`;
+    const expectsResult = run?.shown || run?.classes.length;
+    const outcome = mean == null && expectsResult && (label ?? "no result");
     const found = right ? label : [target, outcome].filter(Boolean).join(" → ");
+    // The number has a column of its own, which never shrinks.
+    const number = mean != null ? `${signed(mean)} ${run.shown.unit}` : run?.classes.length ? percent(confidence) : "";
     item.className = kind;
-    item.title = `${type} at ${onset} s: ${found}`;
-    for (const text of [sign, `${type} ${clock(onset)}`, found, run?.shown ? "" : percent(confidence)]) {
+    item.title = `${type} at ${onset} s: ${found} ${number}`.trim();
+    for (const text of [sign, `${type} ${clock(onset)}`, found, number]) {
       item.appendChild(document.createElement("span")).textContent = text;
     }
     return item;

@@ -55,8 +55,8 @@ function coming(visit) {
     const start = left.length ? `Not done: ${left.map(({ name }) => name).join(", ")}.` : "The visit is complete.";
     return [`${start} A further scan is recorded as an extra run.`, false];
   }
-  const n = attempts(visit, run.name).length;
-  return [`${visit.open ? "Now" : "Next"}: ${run.name} (${run.role}${n ? `, attempt ${n + 1}` : ""})`, false];
+  const attempt = visit.attempt > 1 ? `, attempt ${visit.attempt}` : "";
+  return [`${visit.open ? "Now" : "Next"}: ${run.name} (${run.role}${attempt})`, false];
 }
 
 function showRuns(visit, isFree) {

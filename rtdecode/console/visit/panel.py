@@ -59,6 +59,7 @@ class VisitPanel:
             **{key: reply[key] for key in ("participant", "visit", "runs", "next", "reward")},
             "total": reply["total"],
             "open": self._status["study"]["run"] if self.task and self.task["record"] else None,
+            "attempt": self._status["study"]["attempt"],
             "records": [
                 {key: value for key, value in record.items() if key != "path"}
                 | {"suggested": record["counts"] and record["role"] in roles}

@@ -27,7 +27,9 @@ export function drawLanes(state, isLive) {
     return;
   }
   const { run, points, stride } = state;
-  const [left, right, bottom] = [10 * rem, pen.width - 5.5 * rem, pen.height - 1.6 * rem];
+  // Only classes and signals have names and numbers large enough to need wide margins.
+  const [before, after] = run.quantities.length ? [10, 5.5] : [8.5, 3.2];
+  const [left, right, bottom] = [before * rem, pen.width - after * rem, pen.height - 1.6 * rem];
   const end_s = span(state) * (run.tr_s ?? 1);
   const x = (time_s) => left + (right - left) * Math.min(Math.max(time_s / end_s, 0), 1);
   const plot = { pen, points: points.filter((point) => point.time >= 0), left, right, x };
@@ -51,7 +53,7 @@ export function drawLanes(state, isLive) {
   }
   if (stride > 1) pen.text(`${stride} volumes a point`, 0, bottom + 0.7 * rem);
   for (const point of plot.points.filter((point) => point.gap)) {
-    pen.text("✕", x(point.time), 2.6 * rem, { size: 1.1, colour: WARN, align: "center" });
+    pen.text("✕", x(point.time), strip.height + 0.35 * rem, { size: 1.1, colour: WARN, align: "center" });
   }
   if (isLive && points.length) {
     const now = x(points.at(-1).time);
