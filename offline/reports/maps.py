@@ -13,6 +13,10 @@ from offline.reports.brain import brain_slices
 from offline.reports.page import PageSection, Picture, Table, plot_style, write_page
 
 _MOST_CLASSES_DRAWN = 12
+_F_TEST = (
+    "An F test, shown as z. Low-frequency noise can inflate z, so some voxels may be false "
+    "positives."
+)
 # A map's title, its unit, and how to read it.
 _ABOUT = {
     "sensitivity": (
@@ -26,8 +30,8 @@ _ABOUT = {
         "Weights also cancel noise, so they are no map of activity.",
     ),
     "patterns": ("Activation patterns", "pattern", "Where each class's signal lies."),
-    "glm_difference_z": ("The classes differ", "z", "An F test. Slow noise inflates z."),
-    "glm_activity_z": ("Any class responds", "z", "An F test. Slow noise inflates z."),
+    "glm_difference_z": ("The classes differ", "z", _F_TEST),
+    "glm_activity_z": ("Any class responds", "z", _F_TEST),
     "searchlight": ("Searchlight", "accuracy", "Held-out accuracy in a cube around each voxel."),
     "beyond_glm": (
         "Sensitive, but missed by the GLM",
@@ -43,7 +47,8 @@ def write_maps_report(
     """A section for each map, and the atlas's regions that any map reaches."""
     with plot_style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        sections = [_section(one, dataset) for one in maps]
+        runs = PageSection("Runs", [f"Made from {', '.join(run.name for run in dataset.runs)}."])
+        sections = [runs, *(_section(one, dataset) for one in maps)]
         rows = [
             (c.map, c.region, c.n_voxels, f"{c.percent_of_map:.1f}", f"{c.percent_of_region:.1f}")
             for c in coverage
@@ -64,7 +69,8 @@ def _section(one: BrainMap, dataset: Dataset) -> PageSection:
             return PageSection(
                 title, [*notes, f"No voxel of {one.name}.nii.gz passes the threshold."]
             )
-        caption += f" {np.count_nonzero(values):,} voxels reach {one.threshold:.3g}."
+        n_voxels = np.count_nonzero(values)
+        caption += f" {n_voxels:,} voxels pass the threshold ({unit} ≥ {one.threshold:.3g})."
     elif values.all():
         values = values * (np.abs(values) >= np.quantile(np.abs(values), 0.9))
         caption += " The strongest tenth is drawn."

@@ -109,9 +109,10 @@ def _write(path: Path, title: str, subject: _Subject) -> None:
 
 def _accuracy(subject: _Subject) -> PageSection:
     first, dataset = subject.results[0], subject.localizer.dataset
+    smoothed = f", smoothed by {subject.fwhm_mm:g} mm" if subject.fwhm_mm else ""
     items: list[str | Table | Picture] = [
-        f"{first.name} on {len(subject.voxels)} voxels, smoothed by {subject.fwhm_mm:g} mm, with "
-        f"decisions {subject.protocol.training.delay_s:g} s late. {first.figures.n_volumes} "
+        f"{first.name} on {len(subject.voxels)} voxels{smoothed}, with a haemodynamic delay of "
+        f"{subject.protocol.training.delay_s:g} s. {first.figures.n_volumes} "
         f"volumes in {first.figures.n_blocks} blocks of {len(dataset.runs)} runs were each "
         f"decoded as they would be live, by a model that had not seen them. {subject.split}"
     ]

@@ -139,3 +139,5 @@ def test_the_page_has_a_picture_of_each_map(mapped):
     assert all(f"{name}.nii.gz" in page for name in summary["maps"])
     assert page.count("<img") >= 4
     assert "=planted" in page
+    assert "run-01" in page.split("Made from ")[1].split("<")[0]
+    assert "voxels pass the threshold (z ≥ " in page

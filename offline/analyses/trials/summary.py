@@ -97,7 +97,8 @@ def as_text(analysis: Analysis) -> str:
     for name, effect in analysis.gap_effects.items():
         if effect and name != "total":
             lines.append(
-                f"  Evidence against the gap {name}: r = {effect.r:.2f}, p {p_text(effect.p_value)}"
+                f"  Correlation of a trial's evidence with the interval {name} it: "
+                f"r = {effect.r:.2f}, p {p_text(effect.p_value)}"
             )
     if analysis.unknown:
         rows = [UNKNOWN_HEADER, *unknown_rows(analysis)]
