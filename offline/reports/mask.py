@@ -16,8 +16,9 @@ _DRAWN_VOXEL_MM = 1.5
 
 def mask_facts(placed: Placement) -> list[tuple[str, str]]:
     """The figures that the page and the terminal show."""
+    n_voxels = np.count_nonzero(placed.values)
     return [
-        ("Size", f"{np.count_nonzero(placed.values):,} voxels, {placed.volume_mm3 / 1e3:.1f} ml"),
+        ("Size", f"{placed.volume_mm3 / 1e3:.1f} ml, in all or part of {n_voxels:,} voxels"),
         ("In dropout", f"{placed.dropout_share:.0%}"),
         ("Outside the slices", f"{placed.outside_share:.0%}"),
         *((f"Fit, {step}", f"{fit:.2f}") for step, fit in placed.registration.fits.items()),

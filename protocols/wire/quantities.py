@@ -69,9 +69,9 @@ def strengths(classes: Sequence[str]) -> list[Quantity]:
 
 def of_regions(names: Iterable[str]) -> list[Quantity]:
     """The two numbers of each named region."""
-    kinds = (("percent", "%", "change from rest"), ("mean", "", "mean, in the scanner's units"))
+    kinds = (("percent", "%", "Percent signal change"), ("mean", "", "Mean intensity"))
     return [
-        Quantity(f"{name}_{key}", ("regions", name, key), unit, f"The region {name}'s {meaning}")
+        Quantity(f"{name}_{key}", ("regions", name, key), unit, f"{meaning} of the region {name}")
         for name in names
         for key, unit, meaning in kinds
     ]

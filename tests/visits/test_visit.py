@@ -10,7 +10,7 @@ from offline.analyses.study.runs import read_study
 from offline.bids.dataset import export_records
 from offline.bids.names import Entities
 from offline.reports.run import write_run_report
-from protocols.errors import InputError
+from protocols.errors import InputError, InputWarning
 from rtdecode.record.reader import Record
 from rtdecode.record.regions import read_regions
 from rtdecode.service.operator.summary import describe
@@ -195,7 +195,8 @@ def test_an_export_keeps_participants_and_visits_apart(volumes, region_plan, tmp
     records, out = sorted(tmp_path.glob("study/*/*/run-*")), tmp_path / "bids"
     with pytest.raises(InputError, match="p_2 and sub-07 would all go under sub-01"):
         export_records(records, out, Entities("01", None, "nf"), first_run=1)
-    images = export_records(records, out, Entities(None, None, "nf"), first_run=1)
+    with pytest.warns(InputWarning, match="the image ends at"):
+        images = export_records(records, out, Entities(None, None, "nf"), first_run=1)
     assert [image.name for image in images] == [
         f"{who}_task-nf_run-01_bold.nii.gz"
         for who in ("sub-p2_ses-day1", "sub-07_ses-day1", "sub-07_ses-day2")
