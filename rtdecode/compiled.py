@@ -97,20 +97,17 @@ def kernel(
 
 
 def helper(function: Callable[P, R]) -> Callable[P, R]:
-    """Declare a function for kernels to call. Numba's cache sees edits only in their own file."""
+    """Declare a function for kernels to call. Numba's cache sees edits only in their own file.
+
+    It is always inlined, so that loops around it vectorise. A call would also reach other machine
+    code, which rounds differently, in the process that compiles it than in those that load it.
+    """
     jit: Any = numba.njit
-    return cast(Callable[P, R], jit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    options = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+    return cast(Callable[P, R], jit(**options)(function))
 
 
-def inlined(function: Callable[P, R]) -> Callable[P, R]:
-    """A `helper` that is called inside a loop, which vectorises only if the call disappears."""
-    jit: Any = numba.njit
-    return cast(
-        Callable[P, R], jit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-    )
-
-
-@inlined
+@helper
 def clip(value: Any, low: Any, high: Any) -> Any:
     """NaN becomes `low`. Unlike `min` and `max`, each line is one instruction."""
     value = value if value > low else low
@@ -152,7 +149,7 @@ at: Callable[[Array, int], float] = _intrinsic(_load)
 batch: Callable[[Any], Array] = _intrinsic(_allocate)
 
 
-@inlined
+@helper
 def steps(array: Array) -> tuple[int, int, int]:
     """The offset for `at` from one element to the next along each axis; 0 if there is no next."""
     size, (n_i, n_j, n_k), (i, j, k) = array.itemsize, array.shape, array.strides

@@ -14,7 +14,7 @@ from rtdecode.compiled import (
     at,
     batch,
     clip,
-    inlined,
+    helper,
     kernel,
     reads,
     steps,
@@ -65,13 +65,13 @@ def share_inside(shape: tuple[int, ...], matrix: Floats, points: Floats) -> floa
     return _count_inside.run(shape, matrix, points) / n_points if n_points else 1.0
 
 
-@inlined
+@helper
 def _axis(data: Array, matrix: Floats, axis: int) -> _Axis:
     row = matrix[axis]
     return row[0], row[1], row[2], row[3], data.shape[axis] - 1.0
 
 
-@inlined
+@helper
 def _locate(x: float, y: float, z: float, axis: _Axis) -> tuple[float, float]:
     """A point's cell and fraction along one axis."""
     a, b, c, d, last = axis
@@ -81,7 +81,7 @@ def _locate(x: float, y: float, z: float, axis: _Axis) -> tuple[float, float]:
     return cell, position - cell
 
 
-@inlined
+@helper
 def _edge(data: Array, offset: int, step: int, fraction: float) -> Any:
     low, high = np.float64(at(data, offset)), np.float64(at(data, offset + step))
     start, end = low if abs(low) < np.inf else 0.0, high if abs(high) < np.inf else 0.0

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import zmq
 
+from rtdecode.per_volume import per_volume
 from rtdecode.volumes.volume import Volume
 
 # A source returns to the service this often, so that heartbeats and requests are not held up.
@@ -13,7 +14,7 @@ LONGEST_POLL_S = 0.02
 LONGEST_WAIT_S = 0.5
 
 
-@dataclass(frozen=True)
+@per_volume
 class Arrival:
     """A series' next volume, or None if it is given up as lost.
 

@@ -14,7 +14,6 @@ from rtdecode.compiled import (
     as_voxels,
     at,
     helper,
-    inlined,
     kernel,
     reads,
     writes,
@@ -127,18 +126,18 @@ def _sum(one: float, other: float) -> np.float32:
     return np.float32(np.int32(np.int32(one) + np.int32(other)))
 
 
-@inlined
+@helper
 def _taps(row: Floats) -> _Taps:
     return row[0], row[1], row[2]
 
 
-@inlined
+@helper
 def _copy(row: Floats, out: Floats) -> None:
     for i in range(len(out)):
         out[i] = row[i]
 
 
-@inlined
+@helper
 def _filter(samples: Floats, first: int, step: int, apart: int, taps: _Taps, out: Floats) -> None:
     """Filter every `step`th sample from `first` on, with the neighbours that lie so far `apart`."""
     for i in range(len(out)):

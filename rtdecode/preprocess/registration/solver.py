@@ -17,7 +17,7 @@ import numba
 import numpy as np
 
 from rtdecode.arrays import Floats
-from rtdecode.compiled import BATCH, at, batch, clip, helper, inlined, kernel, reads, steps, writes
+from rtdecode.compiled import BATCH, at, batch, clip, helper, kernel, reads, steps, writes
 
 DESIGN, INTENSITY = 9, 15
 N_RIGID = 6
@@ -59,14 +59,14 @@ def _weighted_dot(weights: Floats, a: Floats, b: Floats) -> float:
     return np.float64(total)
 
 
-@inlined
+@helper
 def _axis(image: Floats, geometry: Floats, state: Floats, axis: int) -> _Axis:
     shift, single = state[_SHIFT + axis], np.float32
     last, margin = single(image.shape[axis] - 1), single(geometry[axis, 4])
     return single(shift[0]), single(shift[1]), single(shift[2]), single(shift[3]), last, margin
 
 
-@inlined
+@helper
 def _locate(index: Any, point: tuple[Any, Any, Any], axis: _Axis) -> tuple[Any, Any, Any]:
     """A point's cell and fraction along one axis, and its weight, which fades near the ends.
 
@@ -83,7 +83,7 @@ def _locate(index: Any, point: tuple[Any, Any, Any], axis: _Axis) -> tuple[Any, 
     return np.int32(cell), fraction, clip(depth - margin, zero, one)
 
 
-@inlined
+@helper
 def _blur(fraction: Any, curvature: Any, skew: Any) -> Any:
     """The error of linear interpolation, as the reference predicts it. It would bias the pose."""
     ahead = np.float32(1) - fraction

@@ -101,14 +101,15 @@ class Intake:
                 continue
             # A file that is given again under another series has been judged already.
             trusted = renamed or shares_file or found is not volumes[-1]
-            trusted = trusted or not self._tails.excess(found)
-            state = _Held(found.paths, found.blank_tail)
-            since = retry.since if retry and held == state else now
-            patience_s = tr_s or found.volume.tr_s or _LATEST_RETRY_S
-            if not trusted and now < since + patience_s:
-                self._retry(path, since, now, state, since + patience_s)
-                continue
-            spoiled = not trusted and self._tails.is_cut_short(found)
+            spoiled = False
+            if not trusted and self._tails.excess(found):
+                state = _Held(found.paths, found.blank_tail)
+                since = retry.since if retry and held == state else now
+                patience_s = tr_s or found.volume.tr_s or _LATEST_RETRY_S
+                if now < since + patience_s:
+                    self._retry(path, since, now, state, since + patience_s)
+                    continue
+                spoiled = self._tails.is_cut_short(found)
             self._tails.learn(found)
             self._skips.note_volume(now)
             self._latest = None if spoiled else found

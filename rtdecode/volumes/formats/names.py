@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 from protocols.limits import MAX_VOLUMES
 from rtdecode.volumes.errors import Skipped
@@ -32,8 +33,7 @@ _TO_ZEROS = str.maketrans("123456789", "0" * 9)
 _Values = tuple[int, ...]
 
 
-@dataclass(frozen=True)
-class Name:
+class Name(NamedTuple):
     """A name cut at the numbers that may count volumes. The echo's number is left out."""
 
     texts: tuple[str, ...]

@@ -3,6 +3,7 @@
 import re
 from collections import deque
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 from protocols.settings.scanner import ScannerSettings
@@ -69,7 +70,7 @@ class NiftiReader:
         stored = layout.stored(content, layout.offset)
         key, counter, first = self._place(path, name)
         return SeriesVolume(
-            Series(key, layout.format, caveat=layout.caveat),
+            _series(key, layout.format, layout.caveat),
             counter - first,
             layout.volume(stored),
             paths,
@@ -85,6 +86,11 @@ class NiftiReader:
         chain, counter = self._counters.place(folder, name or Name.of(stem(path)))
         key = series_key(None, folder, *chain.pattern)
         return key, counter, min(chain.lowest, 1)
+
+
+@lru_cache(maxsize=_RECENT_FILES)
+def _series(key: str, format_name: str, caveat: str | None) -> Series:
+    return Series(key, format_name, caveat=caveat)
 
 
 def _is_packed(path: Path) -> bool:
