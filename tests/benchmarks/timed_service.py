@@ -33,7 +33,7 @@ def timed(stamps_path):
     from rtdecode import cli
     from rtdecode.engine import Engine
     from rtdecode.preprocess.screen import Screen
-    from rtdecode.service.session.publisher import Publisher
+    from rtdecode.service.operator.terminal import Terminal
     from rtdecode.sources.feed import FeedSource
     from rtdecode.volumes.assembler import Assembler
 
@@ -56,7 +56,7 @@ def timed(stamps_path):
     note(FeedSource, "_take", before="wake")
     note(Screen, "step", before="read", after="align")
     note(Engine, "step", after="decode")
-    note(Publisher, "send", after="send")
+    note(Terminal, "show", before="send")
     atexit.register(lambda: Path(stamps_path).write_text(json.dumps(stamps)))
     cli.main()
 

@@ -22,7 +22,7 @@ _HEAD_START_S = 0.0005
 
 
 class Publisher:
-    """Never blocks: a subscriber that is too slow loses messages, and asks for them later."""
+    """Never waits for a subscriber: a slow one loses messages, and asks for them later."""
 
     def __init__(self, socket: zmq.Socket[bytes], session: str, terminal: Terminal) -> None:
         self.session = session
@@ -35,11 +35,11 @@ class Publisher:
         topic, body = encode(message)
         self._socket.send(topic, zmq.SNDMORE)
         self._socket.send(body)
-        if message["type"] == "decision" and not message.get("late"):
-            time.sleep(_HEAD_START_S)
         self._terminal.show(message)
         if message["type"] == "alarm":
             self.alarms.append(message)
+        elif message["type"] == "decision" and not message.get("late"):
+            time.sleep(_HEAD_START_S)
 
     def alarm_outside_run(self, code: str, text: str) -> None:
         alarm = AlarmMessage(type="alarm", code=code, text=text, volume=None)
